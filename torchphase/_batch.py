@@ -1,0 +1,113 @@
+"""Checks a caller's measurements against an operator and flattens their batch axes."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchphase._tensors import ArrayLike, as_floating, as_tensor, precision_of, to_precision
+from torchphase.operators.base import Operator
+
+# On a CPU, samples are solved in groups of at most this many blocks of measurements.
+BLOCKS_PER_GROUP = 16
+
+
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    """B samples: y is (B, *measurement_shape), `valid` has B or 1 rows, x0 has B.
+
+    `shape` is the caller's batch shape, and `accuracy` the lower of the precisions of the data
+    as it came and of the operator.
+    """
+
+    y: Tensor
+    valid: Tensor | None
+    x0: Tensor | None
+    shape: tuple[int, ...]
+    accuracy: torch.dtype
+
+    def take(self, samples: slice | Tensor) -> "Batch":
+        """Some of the samples."""
+        y = self.y[samples]
+        shared = self.valid is None or len(self.valid) == 1
+        valid = self.valid if shared else self.valid[samples]  # type: ignore[index]
+        x0 = None if self.x0 is None else self.x0[samples]
+        return Batch(y, valid, x0, (len(y),), self.accuracy)
+
+    def group_size(self, operator: Operator) -> int:
+        """How many samples to solve together so that their vectors stay in cache."""
+        budget = operator.block_budget(self.y.device)
+        by_signal = budget // math.prod(operator.signal_shape)
+        by_data = BLOCKS_PER_GROUP * budget // math.prod(operator.measurement_shape)
+        return max(1, min(by_signal, by_data))
+
+    def groups(self, operator: Operator) -> Iterator["Batch"]:
+        """The samples in order, in groups of nearly equal size."""
+        size = math.ceil(len(self.y) / math.ceil(len(self.y) / self.group_size(operator)))
+        return (self.take(slice(start, start + size)) for start in range(0, len(self.y), size))
+
+    def restore(self, samples: Tensor) -> Tensor:
+        """Give (B, ...) the caller's batch axes."""
+        return samples.reshape((*self.shape, *samples.shape[1:]))
+
+
+def prepare(
+    y: ArrayLike, operator: Operator, x0: ArrayLike | None = None, valid: ArrayLike | None = None
+) -> Batch:
+    """Check shapes, types and devices, without reading any value back to the host."""
+    if not isinstance(operator, Operator):
+        raise TypeError(
+            f"op must be an Operator, got {type(operator).__name__}; the order is (y, op), and "
+            "DenseOperator wraps a matrix, FunctionOperator a function"
+        )
+    device = operator.device or (y.device if isinstance(y, Tensor) else torch.device("cpu"))
+    data = _on_device(y, "y", device)
+    if data.is_complex():
+        raise TypeError("y must be real intensities, got a complex array; use op.measure(x)")
+    frame = operator.measurement_shape
+    if data.shape[-len(frame) :] != frame or data.numel() == 0:
+        raise ValueError(
+            f"y must have shape (..., {', '.join(map(str, frame))}), the operator's "
+            f"measurement_shape after any batch axes; got {tuple(data.shape)}"
+        )
+    shape = tuple(data.shape[: -len(frame)])
+    precision = operator.precision or precision_of(data.dtype)
+
+    mask = None
+    if valid is not None:
+        mask = _on_device(valid, "valid", device) != 0
+        full = _broadcast(mask, "valid", tuple(data.shape))
+        mask = mask.expand(1, *frame) if mask.ndim <= len(frame) else full.reshape(-1, *frame)
+
+    start = None
+    if x0 is not None:
+        signal = operator.signal_shape
+        start = to_precision(as_floating(_on_device(x0, "x0", device), "x0"), precision)
+        if start.shape[-len(signal) :] != signal:
+            raise ValueError(
+                f"x0 must have shape {(*shape, *signal)} or {signal}; got {tuple(start.shape)}"
+            )
+        start = _broadcast(start, "x0", (*shape, *signal)).reshape(-1, *signal)
+    rounded = data.is_floating_point() and data.dtype != torch.float64
+    accuracy = torch.float32 if rounded else precision
+    return Batch(data.to(precision).reshape(-1, *frame), mask, start, shape, accuracy)
+
+
+def _on_device(value: ArrayLike, name: str, device: torch.device) -> Tensor:
+    if isinstance(value, Tensor) and value.device != device:
+        raise ValueError(
+            f"{name} is on device {value.device} but was expected on {device}, with the operator "
+            "and the measurements; move them together with .to(device)"
+        )
+    return as_tensor(value, name).to(device)
+
+
+def _broadcast(tensor: Tensor, name: str, shape: tuple[int, ...]) -> Tensor:
+    try:
+        return tensor.expand(shape)
+    except RuntimeError:
+        raise ValueError(
+            f"{name} must have shape {shape} or broadcast to it; got {tuple(tensor.shape)}"
+        ) from None

@@ -1,0 +1,106 @@
+"""The names that `torchphase` exports."""
+
+from torchphase.initializers.base import Initializer, OperatorGuess
+from torchphase.initializers.eigensolvers import Lanczos, PowerIteration
+from torchphase.initializers.sparse import DiagonalThresholding
+from torchphase.initializers.spectral import (
+    MedianSpectral,
+    OptimalSpectral,
+    OrthogonalityPromoting,
+    PlainSpectral,
+    RobustSpectral,
+    TrimmedSpectral,
+    TruncatedSpectral,
+)
+from torchphase.metrics import align_phase, psnr, register, registered_error, relative_error
+from torchphase.noise import GaussianNoise, Noise, OutlierNoise, PoissonNoise, ShotNoise
+from torchphase.operators.adjoint_check import check_adjoint
+from torchphase.operators.base import Operator
+from torchphase.operators.coded_diffraction import CodedDiffraction
+from torchphase.operators.composition import Composition, Crop, Mask
+from torchphase.operators.dense import DenseOperator, GaussianOperator
+from torchphase.operators.fourier import OversampledFourier
+from torchphase.operators.function import FunctionOperator
+from torchphase.operators.propagation import Propagation
+from torchphase.operators.ptychography import Ptychography
+from torchphase.priors.constraints import NonNegative, Real, Support
+from torchphase.priors.networks import ConvolutionalPrior, Denoiser
+from torchphase.priors.total_variation import TotalVariation
+from torchphase.reconstruction.driver import reconstruct
+from torchphase.reconstruction.result import ReconstructionWarning, Result, Status
+from torchphase.solvers.amplitude_flow import RobustAmplitudeFlow, TruncatedAmplitudeFlow
+from torchphase.solvers.backtracking import Backtracking
+from torchphase.solvers.base import Solver
+from torchphase.solvers.lbfgs import AmplitudeLBFGS
+from torchphase.solvers.projections import RAAR, ErrorReduction, HybridInputOutput
+from torchphase.solvers.riemannian import RiemannianGradientDescent
+from torchphase.solvers.shrink_wrap import ShrinkWrap
+from torchphase.solvers.thresholded import ThresholdedWirtingerFlow
+from torchphase.solvers.truncated import (
+    MedianTruncatedWirtingerFlow,
+    TrimmedMeanWirtingerFlow,
+    TruncatedWirtingerFlow,
+)
+from torchphase.solvers.wirtinger import WirtingerFlow
+
+__all__ = [
+    "RAAR",
+    "AmplitudeLBFGS",
+    "Backtracking",
+    "CodedDiffraction",
+    "Composition",
+    "ConvolutionalPrior",
+    "Crop",
+    "Denoiser",
+    "DenseOperator",
+    "DiagonalThresholding",
+    "ErrorReduction",
+    "FunctionOperator",
+    "GaussianNoise",
+    "GaussianOperator",
+    "HybridInputOutput",
+    "Initializer",
+    "Lanczos",
+    "Mask",
+    "MedianSpectral",
+    "MedianTruncatedWirtingerFlow",
+    "Noise",
+    "NonNegative",
+    "Operator",
+    "OperatorGuess",
+    "OptimalSpectral",
+    "OrthogonalityPromoting",
+    "OutlierNoise",
+    "OversampledFourier",
+    "PlainSpectral",
+    "PoissonNoise",
+    "PowerIteration",
+    "Propagation",
+    "Ptychography",
+    "Real",
+    "ReconstructionWarning",
+    "Result",
+    "RiemannianGradientDescent",
+    "RobustAmplitudeFlow",
+    "RobustSpectral",
+    "ShotNoise",
+    "ShrinkWrap",
+    "Solver",
+    "Status",
+    "Support",
+    "ThresholdedWirtingerFlow",
+    "TotalVariation",
+    "TrimmedMeanWirtingerFlow",
+    "TrimmedSpectral",
+    "TruncatedAmplitudeFlow",
+    "TruncatedSpectral",
+    "TruncatedWirtingerFlow",
+    "WirtingerFlow",
+    "align_phase",
+    "check_adjoint",
+    "psnr",
+    "reconstruct",
+    "register",
+    "registered_error",
+    "relative_error",
+]

@@ -1,0 +1,144 @@
+"""Small tensor helpers that every layer shares."""
+
+import hashlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+ArrayLike = Tensor | np.ndarray | Sequence[Any]
+
+
+def as_tensor(value: ArrayLike, name: str) -> Tensor:
+    """Convert an array of any byte order, stride or writability, keeping its values."""
+    if isinstance(value, Tensor):
+        return value
+    array = np.asarray(value)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must be an array of numbers, got {array.dtype} entries")
+    dtype = array.dtype.newbyteorder("=")
+    if dtype.kind == "u" and dtype.itemsize > 1:  # torch has few kernels for these
+        dtype = np.dtype(np.int32 if dtype.itemsize == 2 else np.int64)
+    array = np.require(array, dtype, ["C", "W", "A"])
+    if any(stride < 0 for stride in array.strides):  # a reversed axis of length one
+        array = array.copy()
+    return torch.from_numpy(array)
+
+
+def precision_of(*dtypes: torch.dtype | None) -> torch.dtype:
+    """float64 if any of the types is double precision, else float32."""
+    double = (torch.float64, torch.complex128)
+    return torch.float64 if any(dtype in double for dtype in dtypes) else torch.float32
+
+
+def to_precision(tensor: Tensor, precision: torch.dtype) -> Tensor:
+    """Cast to a precision; real stays real and complex stays complex."""
+    return tensor.to(precision.to_complex() if tensor.is_complex() else precision)
+
+
+def as_floating(value: ArrayLike, name: str) -> Tensor:
+    """A real or complex tensor of at least single precision."""
+    tensor = as_tensor(value, name)
+    return to_precision(tensor, precision_of(tensor.dtype))
+
+
+def tracks_gradient(*tensors: Tensor) -> bool:
+    """Whether autograd records operations on any of the tensors."""
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
+def any_true(flags: Tensor) -> bool:
+    """Read `flags.any()` on the host. The meta device has no values and answers True."""
+    return flags.is_meta or bool(flags.any())
+
+
+def real_product(first: Tensor, second: Tensor) -> Tensor:
+    """Re(conj(first)·second), entry by entry."""
+    if not first.is_complex():
+        return first * second
+    # Several times faster than abs(), or than arithmetic on the strided real and imaginary views.
+    pairs = torch.view_as_real(first.resolve_conj()) * torch.view_as_real(second.resolve_conj())
+    real, imaginary = pairs.unbind(-1)
+    return real + imaginary
+
+
+class _Power(torch.autograd.Function):
+    """|w|² with the one-product backward pass 2·g·w."""
+
+    @staticmethod
+    def forward(context: Any, field: Tensor) -> Tensor:
+        context.save_for_backward(field)
+        return real_product(field, field)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> Tensor:  # type: ignore[override]
+        return context.saved_tensors[0] * (2 * gradient)
+
+
+def power(field: Tensor) -> Tensor:
+    """|field|², entry by entry."""
+    if field.is_complex() and tracks_gradient(field):
+        return _Power.apply(field)
+    return real_product(field, field)
+
+
+def real_pairs(rows: Tensor) -> Tensor:
+    """View complex (B, n) as real (B, 2n)."""
+    return torch.view_as_real(rows.resolve_conj()).flatten(1) if rows.is_complex() else rows
+
+
+def dot(first: Tensor, second: Tensor) -> Tensor:
+    """Re⟨first, second⟩ of each row: (B, n) and (B, n) give (B, 1)."""
+    first, second = real_pairs(first), real_pairs(second)
+    if len(first) == len(second) == 1:
+        return torch.dot(first[0], second[0]).view(1, 1)
+    return (first * second).sum(1, keepdim=True)
+
+
+def ratio(numerator: Tensor | float, denominator: Tensor) -> Tensor:
+    """numerator / denominator, and zero with zero gradient where the denominator is not > 0."""
+    usable = denominator > torch.finfo(denominator.dtype).tiny
+    return torch.where(usable, numerator / torch.where(usable, denominator, 1), 0)
+
+
+def root(value: Tensor) -> Tensor:
+    """√value, and zero with zero gradient where the value is not > 0."""
+    negligible = value <= 0  # NaN passes through, so that divergence stays visible
+    return torch.where(negligible, 0, torch.where(negligible, 1, value).sqrt())
+
+
+def unit(rows: Tensor) -> Tensor:
+    """Scale each row to norm one; a zero row stays zero."""
+    return rows * ratio(1, root(dot(rows, rows)))
+
+
+def derived_seed(*keys: object) -> int:
+    """A seed that depends on all the keys, and is the same in every process."""
+    return int.from_bytes(hashlib.blake2b(repr(keys).encode(), digest_size=7).digest())
+
+
+def make_generator(
+    seed: int | None, purpose: str, device: torch.device | str = "cpu"
+) -> torch.Generator:
+    """A private generator; None draws fresh entropy.
+
+    Each purpose has its own stream. Otherwise a signal and a matrix row, or a signal and a first
+    guess, drawn with the same seed would be the same vector.
+    """
+    generator = torch.Generator(device)
+    if seed is None:
+        generator.seed()
+        return generator
+    return generator.manual_seed(derived_seed(int(seed), purpose))
+
+
+def random_normal(
+    shape: Sequence[int], dtype: torch.dtype, device: torch.device, seed: int | None, purpose: str
+) -> Tensor:
+    """Unit-variance Gaussian entries that are the same on every device and in every precision."""
+    single = torch.complex64 if dtype.is_complex else torch.float32
+    generator = make_generator(seed, purpose)
+    values = torch.randn(tuple(shape), dtype=single, device="cpu", generator=generator)
+    return values.to(device, dtype)

@@ -1,0 +1,64 @@
+"""A start for sparse signals."""
+
+import dataclasses
+
+import torch
+from torch import Tensor
+
+from torchphase._arguments import one_of, positive
+from torchphase._tensors import power, ratio
+from torchphase.initializers.eigensolvers import Eigensolver, Selection, SpectralMatrix
+from torchphase.initializers.spectral import OptimalSpectral, PlainSpectral
+from torchphase.operators.dense import DenseOperator
+from torchphase.priors.transforms import TRANSFORMS, transform
+from torchphase.problem import Problem
+
+# A spectral start on the selected coordinates needs about this many measurements for each.
+MEASUREMENTS_PER_COORDINATE = 15
+
+
+class DiagonalThresholding(PlainSpectral):
+    """The plain spectral start on the coordinates l with Iₗ > (1 + α√(log(mn)/m))·mean(y).
+
+    Iₗ = meanⱼ(yⱼ|aⱼₗ|²) for unit-variance rows.
+    Cai, Li and Ma, "Optimal rates of convergence for noisy sparse
+    phase retrieval via thresholded Wirtinger flow", Algorithm 2. At least one coordinate is kept,
+    and at most the m/15 largest, without which a small α fails for m < n.
+
+    Iₗ needs an explicit matrix, and is constant for unit-modulus masks, so other operators get
+    `OptimalSpectral`.
+
+    Args:
+        alpha: α.
+        transform: None, "dct" or "haar": the basis in which the signal is sparse.
+        eigensolver: `Lanczos()` by default.
+    """
+
+    def __init__(
+        self,
+        alpha: float = 0.1,
+        *,
+        transform: str | None = None,
+        eigensolver: Eigensolver | None = None,
+    ) -> None:
+        super().__init__(eigensolver=eigensolver)
+        self.alpha = positive(alpha, "alpha", or_zero=True)
+        self.transform = None if transform is None else one_of(transform, "transform", TRANSFORMS)
+
+    def guess(self, problem: Problem) -> Tensor:
+        if isinstance(problem.operator, DenseOperator):
+            return super().guess(problem)
+        return OptimalSpectral().guess(problem)
+
+    def matrix(self, problem: Problem, brightness: Tensor) -> SpectralMatrix:
+        operator = problem.operator
+        assert isinstance(operator, DenseOperator)
+        with torch.no_grad():
+            energy = power(transform(operator.matrix, self.transform, operator.signal_shape))
+            marginals = ratio(problem.intensity.joined() @ energy, problem.count * problem.gain)
+            margin = self.alpha * ((problem.count * problem.size).log() / problem.count).sqrt()
+            ranks = marginals.argsort(dim=1, descending=True).argsort(dim=1)
+            chosen = marginals > (1 + margin) * brightness
+            chosen = (chosen & (ranks < problem.count / MEASUREMENTS_PER_COORDINATE)) | (ranks == 0)
+        selection = Selection(chosen, self.transform)
+        return dataclasses.replace(super().matrix(problem, brightness), selection=selection)

@@ -1,0 +1,1 @@
+"""Linear maps A, as `nn.Module`s."""

@@ -1,0 +1,39 @@
+"""The dot-product test."""
+
+import torch
+
+from torchphase._tensors import random_normal
+from torchphase.operators.base import Operator
+
+
+@torch.no_grad()
+def check_adjoint(op: Operator, *, tolerance: float | None = None, seed: int = 0) -> bool:
+    """Check ⟨Ax, w⟩ = ⟨x, Aᴴw⟩ on random vectors.
+
+    The mismatch is measured against ‖Ax‖‖w‖/√m, the typical size of either side. The default
+    tolerance is 1e-3 in float32 and 1e-9 in float64.
+
+    Returns:
+        True, so that the call can stand in an `assert`.
+
+    Raises:
+        AssertionError: the two sides differ.
+    """
+    precision = op.precision or torch.float64
+    dtype = precision if op.is_real else precision.to_complex()
+    device = op.device or torch.device("cpu")
+    x = random_normal((3, *op.signal_shape), dtype, device, seed, "adjoint signal")
+    w = random_normal((3, *op.measurement_shape), dtype, device, seed, "adjoint field")
+    field, back = op(x), op.adjoint(w)
+    if back.shape != x.shape:
+        raise AssertionError(f"adjoint must return shape {tuple(x.shape)}: {tuple(back.shape)}")
+    difference = (field.conj() * w).flatten(1).sum(1) - (x.conj() * back).flatten(1).sum(1)
+    mismatch = float(difference.norm() / field.norm().clamp_min(torch.finfo(precision).tiny))
+    if tolerance is None:
+        tolerance = 1e-3 if precision == torch.float32 else 1e-9
+    if not mismatch <= tolerance:
+        raise AssertionError(
+            f"⟨Ax, w⟩ and ⟨x, Aᴴw⟩ differ by {mismatch:.1e} (tolerance {tolerance:.0e}): the "
+            "adjoint may lack a conjugate or a scale factor, or the map is not linear"
+        )
+    return True

@@ -1,0 +1,63 @@
+"""Measurement-sized data, held and computed one cache-sized block at a time."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+class Blocks:
+    """A (B, m) array as column blocks (B, k). A block may be (1, k) or (B, 1) and broadcast."""
+
+    def __init__(self, tensors: Sequence[Tensor]) -> None:
+        self._tensors = list(tensors)
+
+    def __len__(self) -> int:
+        return len(self._tensors)
+
+    def __getitem__(self, index: int) -> Tensor:
+        return self._tensors[index]
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return (self[index] for index in range(len(self)))
+
+    def stored(self) -> "Blocks":
+        """Compute every block now and keep it, for data that is read more than once."""
+        return Blocks(list(self))
+
+    def joined(self) -> Tensor:
+        """A new (B, m) tensor."""
+        return torch.cat(list(self), dim=1)
+
+    def total(self) -> Tensor:
+        """The sum over measurements, (B, 1)."""
+        return torch.stack([block.sum(1, keepdim=True) for block in self]).sum(0)
+
+
+class LazyBlocks(Blocks):
+    """Blocks computed on demand. Only the latest is kept, so a chain of them stays in cache."""
+
+    def __init__(self, compute: Callable[[int], Tensor], count: int) -> None:
+        self._compute = compute
+        self._count = count
+        self._latest: tuple[int, Tensor] | None = None
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, index: int) -> Tensor:
+        if self._latest is None or self._latest[0] != index:
+            self._latest = None  # lets the allocator hand the same memory back
+            self._latest = index, self._compute(index)
+        return self._latest[1]
+
+
+def each(kernel: Callable[..., Tensor], *arguments: Any) -> Blocks:
+    """Apply a pointwise kernel lazily, block by block; other arguments pass through whole."""
+    count = next(len(argument) for argument in arguments if isinstance(argument, Blocks))
+
+    def compute(index: int) -> Tensor:
+        return kernel(*(item[index] if isinstance(item, Blocks) else item for item in arguments))
+
+    return LazyBlocks(compute, count)

@@ -1,0 +1,149 @@
+"""Coded diffraction patterns."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from torchphase._arguments import as_shape, one_of, whole_number
+from torchphase._tensors import (
+    ArrayLike,
+    any_true,
+    as_tensor,
+    make_generator,
+    power,
+    precision_of,
+    ratio,
+)
+from torchphase.operators.base import Balance, Operator
+from torchphase.operators.sweep import Part
+
+MASK_KINDS = ("quaternary", "octanary", "uniform", "sign", "binary")
+
+
+class CodedDiffraction(Operator):
+    """wₗ = F(maskₗ ⊙ x), with F the orthonormal FFT and DC at index 0.
+
+    Candès, Li and Soltanolkotabi, "Phase retrieval from coded diffraction patterns".
+
+    Args:
+        masks: (L, *signal_shape) for a 1-D to 3-D signal. An `nn.Parameter` is trainable.
+        phase_only: use masks/|masks|, so that training changes nothing but their phases.
+    """
+
+    masks: Tensor
+    has_orthogonal_columns = True
+    is_far_field = True
+
+    def __init__(self, masks: ArrayLike, *, phase_only: bool = False) -> None:
+        masks = as_tensor(masks, "masks")
+        if not 2 <= masks.ndim <= 4 or masks.numel() == 0:
+            raise ValueError(
+                "masks must have shape (L, *signal_shape), with at least one mask and a 1-D to "
+                f"3-D signal; got {tuple(masks.shape)}"
+            )
+        super().__init__(masks.shape[1:], masks.shape)
+        self._register("masks", masks, make_complex=True)
+        self.phase_only = phase_only
+        self._axes = tuple(range(1 - masks.ndim, 0))
+
+    @staticmethod
+    def random(
+        signal_shape: int | Sequence[int],
+        num_masks: int,
+        *,
+        kind: str = "quaternary",
+        seed: int | None = None,
+        dtype: torch.dtype = torch.complex64,
+        trainable: bool = False,
+        phase_only: bool = False,
+    ) -> "CodedDiffraction":
+        """Masks with independent entries.
+
+        Args:
+            signal_shape: 1-D to 3-D.
+            num_masks: L.
+            kind: "quaternary" (±1, ±i), "octanary" (a quaternary phase times √2/2 with
+                probability 4/5, else √3), "uniform" (any phase), "sign" (±1) or "binary" (0, 1).
+            seed: None draws new masks at every call.
+            dtype: sets the precision.
+            trainable: make the masks an `nn.Parameter`.
+            phase_only: hold the masks to modulus one.
+        """
+        shape = (whole_number(num_masks, "num_masks"), *as_shape(signal_shape, "signal_shape"))
+        one_of(kind, "kind", MASK_KINDS)
+        generator = make_generator(seed, "masks")
+        precision = precision_of(dtype)
+        masks = torch.empty(shape, dtype=precision.to_complex(), device="cpu")
+        for mask in masks:  # one at a time, to keep the temporaries small
+            mask.copy_(_draw(kind, shape[1:], precision, generator))
+        return CodedDiffraction(nn.Parameter(masks) if trainable else masks, phase_only=phase_only)
+
+    def transmission(self) -> Tensor:
+        """The complex masks as they are applied, (L, *signal_shape)."""
+        masks = self.masks.to(self.masks.dtype.to_complex())
+        return masks.sgn() if self.phase_only else masks
+
+    def forward(self, x: ArrayLike) -> Tensor:
+        return self._diffract(self.transmission(), self._checked(x, "x", self.signal_shape))
+
+    def adjoint(self, w: ArrayLike) -> Tensor:
+        field = self._checked(w, "w", self.measurement_shape)
+        return self._add_adjoint(self.transmission(), field, None).resolve_conj()
+
+    def _diffract(self, masks: Tensor, x: Tensor) -> Tensor:
+        return torch.fft.fftn(masks * x.unsqueeze(-masks.ndim), dim=self._axes, norm="ortho")
+
+    def _add_adjoint(self, masks: Tensor, w: Tensor, total: Tensor | None) -> Tensor:
+        # Sums the conjugate, mask·conj(F⁻¹w): multiplying by masks.conj() would copy the masks.
+        back = torch.fft.ifftn(w, dim=self._axes, norm="ortho").conj_physical_()
+        if total is None:
+            return (masks * back).sum(-masks.ndim).conj()
+        conjugate = total.conj()
+        if len(masks) == 1:
+            return conjugate.addcmul_(masks[0], back.squeeze(-masks.ndim)).conj()
+        return conjugate.add_((masks * back).sum(-masks.ndim)).conj()
+
+    def parts(self, batch: int, precision: torch.dtype, device: torch.device) -> list[Part]:
+        slices = self._slices(batch * math.prod(self.signal_shape), device)
+        groups = self.transmission().split([rows.stop - rows.start for rows in slices])
+        return [
+            Part(rows, partial(self._diffract, masks), partial(self._add_adjoint, masks))
+            for rows, masks in zip(slices, groups, strict=True)
+        ]
+
+    def squared_row_norms(self, precision: torch.dtype, device: torch.device) -> Tensor:
+        def compute() -> Tensor:
+            means = torch.stack([power(mask).mean() for mask in self.transmission()])
+            return means.view(-1, *[1] * len(self.signal_shape))
+
+        return self._cached(("rows", self.phase_only), compute)
+
+    def balance(self, precision: torch.dtype, device: torch.device) -> Balance:
+        def compute() -> Balance:
+            norms = self.squared_row_norms(precision, device)
+            uneven = any_true(norms.max() > 1.5 * norms.min())
+            weights = ratio(norms.mean(), norms) if uneven else torch.ones_like(norms)
+            pairs = zip(weights, self.transmission(), strict=True)
+            coverage = sum((weight * power(mask) for weight, mask in pairs), norms.new_zeros(()))
+            return Balance(weights if uneven else None, ratio(1, coverage).flatten())
+
+        return self._cached(("balance", self.phase_only), compute)
+
+
+def _draw(
+    kind: str, shape: tuple[int, ...], precision: torch.dtype, generator: torch.Generator
+) -> Tensor:
+    def choose(values: list[complex]) -> Tensor:
+        table = torch.tensor(values, dtype=precision.to_complex(), device="cpu")
+        return table[torch.randint(len(values), shape, generator=generator, device="cpu")]
+
+    if kind == "uniform":
+        turns = torch.rand(shape, dtype=torch.float32, generator=generator, device="cpu")
+        return torch.exp(2j * math.pi * turns.to(precision))
+    if kind in ("sign", "binary"):
+        return choose([1, -1] if kind == "sign" else [0, 1])
+    phases = choose([1, -1, 1j, -1j])
+    return phases if kind == "quaternary" else phases * choose([0.5**0.5] * 4 + [3**0.5])

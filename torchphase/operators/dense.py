@@ -1,0 +1,109 @@
+"""Operators given by an explicit matrix."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchphase._arguments import as_shape, whole_number
+from torchphase._tensors import ArrayLike, as_tensor, make_generator, power
+from torchphase.operators.base import Balance, Operator
+from torchphase.operators.equilibration import equilibrate
+from torchphase.operators.sweep import Part
+
+
+class DenseOperator(Operator):
+    """w = matrix @ x, with x flattened row by row.
+
+    Args:
+        matrix: (m, n). A real matrix means a real signal. An `nn.Parameter` is trainable.
+        signal_shape: a shape with n entries; (n,) by default.
+    """
+
+    matrix: Tensor
+
+    def __init__(self, matrix: ArrayLike, signal_shape: int | Sequence[int] | None = None) -> None:
+        matrix = as_tensor(matrix, "matrix")
+        if matrix.ndim != 2:
+            raise ValueError(f"matrix must have shape (m, n); got {tuple(matrix.shape)}")
+        rows, columns = matrix.shape
+        super().__init__(columns if signal_shape is None else signal_shape, rows)
+        if math.prod(self.signal_shape) != columns:
+            raise ValueError(
+                f"signal_shape {self.signal_shape} must have {columns} entries, one for each "
+                "column of the matrix"
+            )
+        self.is_real = not self._register("matrix", matrix).is_complex()
+
+    def forward(self, x: ArrayLike) -> Tensor:
+        flat = self._checked(x, "x", self.signal_shape).flatten(-len(self.signal_shape))
+        dtype = torch.promote_types(flat.dtype, self.matrix.dtype)
+        return flat.to(dtype) @ self.matrix.to(dtype).T
+
+    def adjoint(self, w: ArrayLike) -> Tensor:
+        field = self._checked(w, "w", self.measurement_shape)
+        dtype = torch.promote_types(field.dtype, self.matrix.dtype)
+        # Conjugating the vectors spares a conjugated copy of the matrix.
+        flat = (field.to(dtype).conj_physical() @ self.matrix.to(dtype)).conj_physical()
+        return flat.unflatten(-1, self.signal_shape)
+
+    def parts(self, batch: int, precision: torch.dtype, device: torch.device) -> list[Part]:
+        bands = [(rows, self.matrix[rows]) for rows in self._slices(batch, device)]
+        return [
+            Part(rows, partial(_multiply, band), partial(_add_adjoint, band))
+            for rows, band in bands
+        ]
+
+    def squared_row_norms(self, precision: torch.dtype, device: torch.device) -> Tensor:
+        return self._cached(
+            "rows", lambda: torch.cat([power(band).sum(1) for band in self.matrix.split(256)])
+        )
+
+    def balance(self, precision: torch.dtype, device: torch.device) -> Balance:
+        return self._cached("balance", lambda: equilibrate(self.matrix))
+
+
+def _lanes(band: Tensor, vectors: Tensor) -> int:
+    """How many ways to split a matrix-vector product, which BLAS may leave on one thread."""
+    if len(vectors) > 1 or band.device.type != "cpu" or band.numel() < 2**18:
+        return 1
+    return math.gcd(len(band), torch.get_num_threads()) if band.is_contiguous() else 1
+
+
+def _multiply(band: Tensor, x: Tensor) -> Tensor:
+    x = x.flatten(1)
+    lanes = _lanes(band, x)
+    if lanes == 1:
+        return x @ band.T
+    return torch.bmm(x.expand(lanes, 1, -1), band.unflatten(0, (lanes, -1)).mT).view(1, -1)
+
+
+def _add_adjoint(band: Tensor, w: Tensor, total: Tensor | None) -> Tensor:
+    w = w.conj_physical()
+    lanes = _lanes(band, w)
+    if lanes == 1:
+        product = w @ band
+    else:
+        product = torch.bmm(w.view(lanes, 1, -1), band.unflatten(0, (lanes, -1))).sum(0)
+    return product.conj() if total is None else total + product.conj()
+
+
+class GaussianOperator(DenseOperator):
+    """A matrix of independent unit-variance Gaussian entries, real or complex by `dtype`."""
+
+    def __init__(
+        self,
+        signal_shape: int | Sequence[int],
+        num_measurements: int,
+        *,
+        dtype: torch.dtype = torch.complex64,
+        seed: int | None = None,
+    ) -> None:
+        if dtype not in (torch.float32, torch.float64, torch.complex64, torch.complex128):
+            raise ValueError(f"dtype must be float32, float64, complex64 or complex128: {dtype}")
+        shape = as_shape(signal_shape, "signal_shape")
+        size = (whole_number(num_measurements, "num_measurements"), math.prod(shape))
+        generator = make_generator(seed, "matrix")
+        super().__init__(torch.randn(size, dtype=dtype, device="cpu", generator=generator), shape)

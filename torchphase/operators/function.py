@@ -1,0 +1,133 @@
+"""Any linear callable as an operator."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchphase._arguments import as_shape
+from torchphase._tensors import ArrayLike, precision_of, random_normal
+from torchphase.operators.base import Operator
+
+LinearMap = Callable[[Tensor], Tensor]
+_CANDIDATES = (torch.complex128, torch.complex64, torch.float64, torch.float32)
+
+
+class FunctionOperator(Operator):
+    """Wraps a linear function or `nn.Module`.
+
+    The constructor calls `forward` on random signals to learn its output shape, the types it
+    accepts and whether it handles a batch axis; if not, samples are passed one at a time.
+
+    Args:
+        forward: maps (*signal_shape) to a field. A module's parameters stay trainable.
+        signal_shape: the shape of one signal.
+        adjoint: its adjoint; taken from autograd if None.
+        dtype: the type that `forward` takes; a real one means a real signal. Found if None.
+        device: where `forward` runs; that of the module's tensors, or the CPU, if None.
+    """
+
+    def __init__(
+        self,
+        forward: LinearMap,
+        signal_shape: int | Sequence[int],
+        adjoint: LinearMap | None = None,
+        *,
+        dtype: torch.dtype | None = None,
+        device: torch.device | str | None = None,
+    ) -> None:
+        shape = as_shape(signal_shape, "signal_shape")
+        is_module = isinstance(forward, nn.Module)
+        state = [*forward.parameters(), *forward.buffers()] if is_module else []  # type: ignore[attr-defined]
+        place = torch.device(device or (state[0].device if state else "cpu"))
+        signal, field = _first_accepted(forward, shape, [dtype] if dtype else _CANDIDATES, place)
+        super().__init__(shape, field.shape)
+        self.function, self.adjoint_function = forward, adjoint
+        self.is_real = not (signal.is_complex() or field.is_complex())
+        self._real_input = not signal.is_complex()
+        self._complex_field = field.is_complex()
+
+        single = signal.to(torch.complex64 if signal.is_complex() else torch.float32)
+        pair = _attempt(forward, torch.stack([single, -single]))
+        follows_data = dtype is None and signal.dtype != single.dtype
+        follows_data &= pair is not None and precision_of(pair.dtype) == torch.float32
+        pair = _attempt(forward, torch.stack([signal, -signal])) if pair is None else pair
+        self._batches = pair is not None and _agree(pair, torch.stack([field, -field]))
+        if not follows_data and self.precision is None:
+            # Records the one precision in which the function works.
+            anchor = torch.empty(0, dtype=precision_of(signal.dtype), device=place)
+            self.register_buffer("_anchor", anchor, persistent=False)
+
+    def forward(self, x: ArrayLike) -> Tensor:
+        signal = self._checked(x, "x", self.signal_shape)
+        if not self._real_input:
+            signal = signal.to(signal.dtype.to_complex())
+        elif signal.is_complex():
+            return self(signal.real) + 1j * self(signal.imag)
+        return _over_samples(self.function, signal, len(self.signal_shape), self._batches)
+
+    def adjoint(self, w: ArrayLike) -> Tensor:
+        field = self._checked(w, "w", self.measurement_shape)
+        if self._complex_field:
+            field = field.to(field.dtype.to_complex())
+        elif field.is_complex():
+            return self.adjoint(field.real) + 1j * self.adjoint(field.imag)
+        if self.adjoint_function is None:
+            return self._adjoint_by_autograd(field)
+        return _over_samples(
+            self.adjoint_function, field, len(self.measurement_shape), self._batches
+        )
+
+    def _adjoint_by_autograd(self, field: Tensor) -> Tensor:
+        shape = (*field.shape[: -len(self.measurement_shape)], *self.signal_shape)
+        differentiable = torch.is_grad_enabled() and any(
+            tensor.requires_grad for tensor in (field, *self.parameters())
+        )
+        # Identity hooks keep this inner graph out of an enclosing activation checkpoint.
+        keep = torch.autograd.graph.saved_tensors_hooks(lambda t: t.detach(), lambda t: t)
+        with torch.inference_mode(False), torch.enable_grad(), keep:
+            origin = torch.zeros(shape, dtype=field.dtype, device=field.device, requires_grad=True)
+            cotangent = field.clone() if field.is_inference() else field
+            return torch.autograd.grad(
+                self(origin), origin, cotangent, create_graph=differentiable
+            )[0]
+
+
+def _over_samples(function: LinearMap, tensor: Tensor, ndim: int, batches: bool) -> Tensor:
+    if tensor.ndim == ndim:
+        return function(tensor)
+    samples = tensor.flatten(0, -ndim - 1)
+    mapped = function(samples) if batches else torch.stack([function(item) for item in samples])
+    return mapped.reshape(*tensor.shape[:-ndim], *mapped.shape[1:])
+
+
+def _attempt(function: LinearMap, signal: Tensor) -> Tensor | None:
+    try:
+        with torch.no_grad():
+            return function(signal)
+    except (RuntimeError, TypeError, ValueError, IndexError, AssertionError):
+        return None
+
+
+def _agree(first: Tensor, second: Tensor) -> bool:
+    if first.shape != second.shape:
+        return False
+    return first.is_meta or bool((first - second).norm() <= 1e-3 * second.norm())
+
+
+def _first_accepted(
+    function: LinearMap, shape: tuple[int, ...], dtypes: Sequence[torch.dtype], device: torch.device
+) -> tuple[Tensor, Tensor]:
+    signals = [random_normal(shape, dtype, device, 0, "function") for dtype in dtypes]
+    for signal in signals:
+        field = _attempt(function, signal)
+        if isinstance(field, Tensor):
+            return signal, field
+    try:
+        outcome = f"it returned {type(function(signals[min(1, len(signals) - 1)])).__name__}"
+    except (RuntimeError, TypeError, ValueError, IndexError, AssertionError) as error:
+        outcome = str(error)
+    raise ValueError(
+        f"forward must map a tensor of shape {shape} on {device} to a tensor; check signal_shape "
+        f"and device ({outcome})"
+    )

@@ -1,0 +1,1 @@
+"""What is known about the signal, as modules that are applied between steps."""

@@ -1,0 +1,215 @@
+"""A batch of measurements in the normalised, flat form that initializers and solvers use."""
+
+import copy
+import dataclasses
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, Self, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from torchphase._tensors import dot, power, ratio, root
+from torchphase.operators.base import Operator
+from torchphase.operators.blocks import Blocks, each
+from torchphase.operators.sweep import Sweep
+from torchphase.priors.combination import CombinedPrior
+
+Value = TypeVar("Value")
+
+
+@dataclasses.dataclass(frozen=True)
+class Field:
+    """w = Az and |w|²."""
+
+    values: Blocks
+    power: Blocks
+
+    @staticmethod
+    def of(values: Blocks) -> "Field":
+        """A lazy field, which can be swept once."""
+        return Field(values, each(power, values))
+
+    def stored(self) -> "Field":
+        """The field computed and kept, for methods that pass over it more than once."""
+        pairs = list(zip(self.values, self.power, strict=True))
+        return Field(Blocks([pair[0] for pair in pairs]), Blocks([pair[1] for pair in pairs]))
+
+
+def select(value: Any, keep: Tensor) -> Any:
+    """The samples at the indices `keep` of a state; what the batch shares passes through."""
+    if isinstance(value, Tensor):
+        return value[keep] if value.ndim and len(value) > 1 else value
+    if isinstance(value, Blocks):
+        return Blocks([select(block, keep) for block in value])
+    if isinstance(value, tuple | list):
+        return type(value)(select(item, keep) for item in value)
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return type(value)(**{name: select(item, keep) for name, item in vars(value).items()})
+    return value
+
+
+class Problem:
+    """B samples of y ≈ |Az|², each divided by its own mean intensity.
+
+    Signals z are flat (B, n), measurements are `Blocks`, and per-sample numbers are (B, 1).
+    Invalid pixels hold zero and are left out of every sum, mean and adjoint taken here.
+
+    Attributes:
+        intensity: the normalised y.
+        valid: 1 and 0, or None if every pixel counts.
+        count: the number of valid pixels, m.
+        scale: x = scale · z.
+        dark: samples with no light. They are solved on stand-in data and returned as zero.
+        floor: an intensity too small to matter, for guarding divisions.
+    """
+
+    _PER_SAMPLE = ("intensity", "valid", "count", "scale", "dark", "amplitude", "energy", "gain")
+
+    def __init__(
+        self,
+        y: Tensor,
+        operator: Operator,
+        valid: Tensor | None = None,
+        *,
+        prior: nn.Module | None = None,
+        seed: int = 0,
+        checkpointing: bool = False,
+    ) -> None:
+        self.operator, self.seed, self.checkpointing = operator, seed, checkpointing
+        self.prior = CombinedPrior(prior, operator.signal_shape)
+        self.precision, self.device = y.dtype, y.device
+        self.dtype = y.dtype if operator.is_real or self.prior.is_real else y.dtype.to_complex()
+        self.size = math.prod(operator.signal_shape)
+        self.floor = torch.finfo(y.dtype).eps ** 2
+        self.sweep = Sweep(operator, len(y), self.dtype, y.device)
+
+        self.valid: Blocks | None = None
+        self.count = y.new_full((len(y), 1), math.prod(operator.measurement_shape))
+        if valid is not None:
+            y = torch.where(valid, y, 0)
+            self.valid = self.sweep.split(valid.to(y.dtype))
+            self.count = self.valid.total().clamp_min(1).expand(len(y), 1)
+        intensity = self.sweep.split(y)
+        # The result does not depend on this factor, so no gradient need pass through it.
+        light = each(lambda block: block.detach().clamp_min(0), intensity).total() / self.count
+        self.dark = light == 0
+        light = light + self.dark
+        self.scale = light.sqrt()
+        stand_in = self.dark.to(y.dtype)
+        lit = each(lambda block: (block / light).add_(stand_in), intensity)
+        self.intensity = self.masked(lit).stored()
+
+    def __len__(self) -> int:
+        return len(self.scale)
+
+    def select(self, keep: Tensor) -> Self:
+        """The problem of the samples at the indices `keep`."""
+        subset = copy.copy(self)
+        for name in vars(self).keys() & self._PER_SAMPLE:
+            setattr(subset, name, select(getattr(self, name), keep))
+        return subset
+
+    def repeated(self, times: int) -> Self:
+        """A batch of copies of a single sample."""
+        copies = copy.copy(self)
+        for name in vars(self).keys() & self._PER_SAMPLE:
+            value = getattr(self, name)
+            if isinstance(value, Blocks):
+                setattr(copies, name, Blocks([block.expand(times, -1) for block in value]))
+            elif value is not None:
+                setattr(copies, name, value.expand(times, 1))
+        return copies
+
+    def to_signal(self, z: Tensor) -> Tensor:
+        """(B, *signal_shape) in the caller's units."""
+        return torch.where(self.dark, 0, z * self.scale).unflatten(1, self.operator.signal_shape)
+
+    def from_signal(self, x: Tensor) -> Tensor:
+        """The inverse of `to_signal`."""
+        return x.flatten(1) / self.scale
+
+    def field(self, z: Tensor) -> Field:
+        """Az, lazily."""
+        return Field.of(self.sweep.forward(z))
+
+    def adjoint(self, values: Blocks, weights: Blocks) -> Tensor:
+        """Aᴴ(weights ⊙ values) over the valid pixels."""
+        return self.sweep.adjoint(values, self.masked(weights))
+
+    def masked(self, terms: Blocks) -> Blocks:
+        """The terms, with zero at invalid pixels."""
+        return terms if self.valid is None else each(torch.mul, terms, self.valid)
+
+    def mean(self, terms: Blocks) -> Tensor:
+        """The mean over the valid pixels."""
+        return self.masked(terms).total() / self.count
+
+    def run(self, function: Callable[..., Value], *arguments: Any) -> Value:
+        """Call a function; with checkpointing, recompute it in the backward pass."""
+        if self.checkpointing and torch.is_grad_enabled():
+            return checkpoint(function, *arguments, use_reentrant=False)
+        return function(*arguments)
+
+    @cached_property
+    def amplitude(self) -> Blocks:
+        """√y. Negative intensities count as zero."""
+        return each(lambda block: block.clamp_min(self.floor).sqrt(), self.intensity).stored()
+
+    @cached_property
+    def energy(self) -> Tensor:
+        """‖√y‖². Normalisation makes it the number of valid pixels, but it carries a gradient."""
+        return each(lambda block: dot(block, block), self.amplitude).total()
+
+    def misfit(self, field: Field) -> Blocks:
+        """|Az| − √y."""
+        return each(
+            lambda power, amplitude: (power + self.floor).sqrt() - amplitude,
+            field.power,
+            self.amplitude,
+        )
+
+    def residual(self, field: Field) -> Tensor:
+        """‖|Az| − √y‖ / ‖√y‖."""
+        squares = each(lambda block: dot(block, block), self.masked(self.misfit(field)))
+        return root(squares.total() / self.energy)
+
+    @cached_property
+    def _row_variance(self) -> Tensor:
+        return self.operator.squared_row_norms(self.precision, self.device) / self.size
+
+    @cached_property
+    def inverse_row_variance(self) -> Blocks:
+        """n/‖aᵢ‖², and zero for a dead row."""
+        return self.sweep.split(ratio(1, self._row_variance))
+
+    @cached_property
+    def gain(self) -> Tensor:
+        """The mean of ‖aᵢ‖²/n. The papers' constants assume that it is one."""
+        gain = self.mean(self.sweep.split(self._row_variance))
+        return torch.where(gain > 0, gain, 1)
+
+    @cached_property
+    def _balance(self) -> tuple[Blocks | None, Tensor]:
+        weights, inverse = self.operator.balance(self.precision, self.device)
+        support = self.prior.support(self.device)
+        if support is not None:
+            inverse = inverse * support * (support[:, None] if inverse.ndim == 2 else 1)
+        inverse = inverse.to(self.dtype) if self.dtype.is_complex else inverse.real
+        return None if weights is None else self.sweep.split(weights), inverse
+
+    @property
+    def row_weights(self) -> Blocks | None:
+        """The weights Ω that even out the rows, or None if they are even."""
+        return self._balance[0]
+
+    def precondition(self, gradient: Tensor) -> Tensor:
+        """Apply the operator's estimate of (AᴴΩA)⁻¹, within the support."""
+        inverse = self._balance[1]
+        return gradient @ inverse.T if inverse.ndim == 2 else gradient * inverse
+
+    def fitted_to_brightness(self, z: Tensor) -> Tensor:
+        """z scaled so that it sends as much light to the valid pixels as was measured."""
+        return z * root(ratio(self.energy, self.masked(self.field(z).power).total()))

@@ -1,0 +1,1 @@
+"""The front door: checks the input, runs a solver to convergence and reports honestly."""

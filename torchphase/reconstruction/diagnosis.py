@@ -1,0 +1,126 @@
+"""Says in plain words why a result may not be what the user wanted."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchphase._batch import Batch
+from torchphase._statistics import median
+from torchphase._tensors import power, ratio, real_product, root
+from torchphase.operators.base import Operator
+from torchphase.operators.blocks import Blocks, each
+from torchphase.problem import Problem
+from torchphase.reconstruction.result import Status
+from torchphase.reconstruction.stopping import Goal, Outcome, converge
+from torchphase.solvers.amplitude_flow import RobustAmplitudeFlow
+from torchphase.solvers.base import Solver
+from torchphase.solvers.lbfgs import AmplitudeLBFGS
+
+# Below this residual a fit is good enough that no mix-up is sought.
+POOR_FIT = 0.05
+# σ/median|ρ| of Gaussian residuals.
+MEDIAN_TO_SIGMA = 1.4826
+
+
+def too_few_measurements(problem: Problem) -> str | None:
+    """A note if some sample has less than the 2n − 1 (real) or 2n + 1 (complex) that it needs."""
+    support = problem.prior.support(problem.device)
+    unknowns = problem.size if support is None else int(support.sum())
+    count = int(problem.count.min())
+    if problem.prior.is_soft or count >= 2 * unknowns + (1 if problem.dtype.is_complex else -1):
+        return None
+    return (
+        f"Too few measurements for a unique answer: {count} valid for {unknowns} unknowns "
+        f"({count / unknowns:.2f} each), so a result can fit the data and still be wrong. "
+        "Measure more, or pass a prior such as tp.NonNegative() or tp.Support(mask)."
+    )
+
+
+def _distances(problem: Problem, x: Tensor) -> Blocks:
+    misfit = problem.misfit(problem.field(problem.from_signal(x)))
+    return problem.masked(each(torch.abs, misfit)).stored()
+
+
+def median_misfit(problem: Problem, outcome: Outcome) -> float:
+    """median||Ax| − √y| of a single sample: the measure of fit that outliers cannot move."""
+    return float(median(problem, _distances(problem, outcome.x[None])))
+
+
+def find_outliers(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The pixels (B, m) that miss by over five standard deviations, and the residual of the rest."""
+    blocks = _distances(problem, x)
+    rounding = math.sqrt(torch.finfo(problem.precision).eps)
+    limit = (5 * MEDIAN_TO_SIGMA * median(problem, blocks)).clamp_min(rounding)
+    distances = blocks.joined()
+    rejected = (distances > limit) & ~problem.dark
+    energy = (problem.amplitude.joined().square() * ~rejected).sum(1)
+    return rejected, root(ratio((distances.square() * ~rejected).sum(1), energy))
+
+
+def explain(sample: Batch, operator: Operator, solver: Solver[Any], outcome: Outcome) -> str | None:
+    """The likely cause of one sample's poor fit, if a cheap test finds one."""
+    if outcome.status == Status.DIVERGED:
+        return (
+            f"{type(solver).__name__} diverged, so its first guess is returned. Use a smaller "
+            "step, step=tp.Backtracking(), or the default solver."
+        )
+    # Other operators cost too much to solve again, and their fits are not decisive.
+    if outcome.status != Status.STATIONARY or operator.first_guess(0) is not None:
+        return None
+    if solver.rejects_outliers or not solver.needs_oversampling:
+        return None
+    if outcome.residual > POOR_FIT and _fits_better_squared(sample, operator, outcome):
+        return (
+            "The data fit much better when squared: they look like amplitudes, not intensities. "
+            "Pass y**2, or --amplitude on the command line."
+        )
+    if _has_outliers(Problem(sample.y, operator, sample.valid), outcome):
+        return (
+            "The residuals point to outliers, such as hot or dead pixels. Use "
+            "solver=tp.RobustAmplitudeFlow(), or mark those pixels False in valid."
+        )
+    return None
+
+
+def _fits_better_squared(sample: Batch, operator: Operator, outcome: Outcome) -> bool:
+    y = sample.y if sample.valid is None else torch.where(sample.valid, sample.y, 0)
+    problem = Problem((y / y.max()).relu().square(), operator, sample.valid)
+    trial = AmplitudeLBFGS(iterations=25)
+    (squared,) = converge(trial, problem, trial.first_guess(problem), Goal(outcome.residual / 2))
+    return squared.status == Status.SOLVED
+
+
+def _has_outliers(problem: Problem, outcome: Outcome) -> bool:
+    """Heavy tails alone could be noise. Outliers let the median collapse once they are ignored."""
+    typical = median_misfit(problem, outcome)
+    if outcome.residual < 1.1 * MEDIAN_TO_SIGMA * typical or outcome.residual < 1e-4:
+        return False
+    trial = RobustAmplitudeFlow(iterations=30)
+    (robust,) = converge(trial, problem, trial.first_guess(problem), Goal(0))
+    return median_misfit(problem, robust) < typical / 3
+
+
+def looks_centered(operator: Operator, y: Tensor, x: Tensor) -> str | None:
+    """A note if one sample's far-field patterns seem to have DC in the middle.
+
+    Centring multiplies x by a checkerboard and may leave the fit perfect, so the sign is in x:
+    neighbours are opposed along every axis. Unless masks have flattened them, the patterns also
+    show it themselves.
+    """
+    if not operator.is_far_field or min(x.shape) < 8 or x.numel() < 256:
+        return None
+    patch = x[tuple(slice(max(0, size // 2 - 64), size // 2 + 64) for size in x.shape)]
+    patch = patch / patch.abs().max()
+    products = [real_product(patch, patch.roll(1, axis)).sum() for axis in range(x.ndim)]
+    checkered = all(product < -0.4 * power(patch).sum() for product in products)
+    frames = y.shape[-x.ndim :]
+    first = y.reshape(-1, *frames)[0].nan_to_num(0, 0, 0)
+    middle = first[tuple(slice(3 * size // 8, size - 3 * size // 8) for size in frames)].sum()
+    if not (checkered or middle > 0.75 * first.sum()):
+        return None
+    return (
+        "The patterns look centred, with DC in the middle, but DC is expected at index 0. Pass "
+        "centered=True, or --centered on the command line."
+    )

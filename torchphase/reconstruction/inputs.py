@@ -1,0 +1,53 @@
+"""The checks of values that `reconstruct` makes before it starts."""
+
+import dataclasses
+
+import torch
+from torch import Tensor
+
+from torchphase._batch import Batch
+from torchphase.operators.base import Operator
+from torchphase.operators.function import FunctionOperator
+
+
+def uncenter(patterns: Tensor, operator: Operator) -> Tensor:
+    """Move DC from index size // 2 to index 0 of each frame, for even and odd sizes."""
+    return torch.fft.ifftshift(patterns, dim=tuple(range(-operator.frame_ndim, 0)))
+
+
+def uncentered(batch: Batch, operator: Operator) -> Batch:
+    """The batch with its patterns and valid pixels in the operator's order."""
+    if not (operator.is_far_field or isinstance(operator, FunctionOperator)):
+        raise ValueError(
+            f"centered=True is for far-field patterns, and this {type(operator).__name__} does "
+            "not make them; leave it out"
+        )
+    valid = None if batch.valid is None else uncenter(batch.valid, operator)
+    return dataclasses.replace(batch, y=uncenter(batch.y, operator), valid=valid)
+
+
+def check_values(batch: Batch) -> list[bool]:
+    """Refuse NaN and infinity in what will be used, and tell which samples have any light."""
+    if batch.y.is_meta:
+        raise ValueError("reconstruct needs values, and the meta device has none; call the solver")
+    if batch.x0 is not None and not batch.x0.isfinite().all():
+        raise ValueError("x0 holds NaN or infinity; every entry must be finite")
+    if batch.valid is not None and not batch.valid.flatten(1).any(1).all():
+        raise ValueError(
+            "valid is False for every pixel of a sample; True marks the pixels to trust"
+        )
+    extremes = []
+    size = max(1, 2**22 // batch.y[0].numel())  # bounds the masked copy
+    for start in range(0, len(batch.y), size):
+        part = batch.take(slice(start, start + size))
+        y = part.y if part.valid is None else torch.where(part.valid, part.y, 0)
+        extremes.append(torch.stack([y.flatten(1).amin(1), y.flatten(1).amax(1)], dim=1))
+    bounds = torch.cat(extremes)
+    if not bounds.isfinite().all():
+        bad = ~batch.y.isfinite() if batch.valid is None else ~batch.y.isfinite() & batch.valid
+        first = tuple(batch.restore(bad).nonzero()[0].tolist())
+        raise ValueError(
+            f"y must be finite in every valid pixel, but holds NaN or infinity in {int(bad.sum())} "
+            f"(the first at {first}). Mark them with valid=y.isfinite()"
+        )
+    return (bounds[:, 1] > 0).tolist()

@@ -1,0 +1,51 @@
+"""Further attempts for the samples that were not solved."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchphase._tensors import derived_seed, random_normal
+from torchphase.operators.blocks import each
+from torchphase.problem import Problem
+from torchphase.reconstruction.result import Status
+from torchphase.reconstruction.stopping import Outcome
+from torchphase.solvers.base import constrained
+
+# Attempts at one sample run as a batch of at most this many; a success cancels later batches.
+ATTEMPTS_PER_BATCH = 4
+
+
+def retry(
+    problem: Problem,
+    first_guess: Tensor,
+    outcomes: list[Outcome],
+    restarts: int,
+    run: Callable[[Problem, Tensor], list[Outcome]],
+    score: Callable[[Problem, Outcome], float],
+) -> list[Outcome]:
+    """Replace each unsolved outcome by the best scoring of `restarts` more, if that is better."""
+    best = list(outcomes)
+    for row in range(len(best)):
+        for first in range(0, restarts, ATTEMPTS_PER_BATCH):
+            if best[row].status == Status.SOLVED:
+                break
+            attempts = range(first, min(restarts, first + ATTEMPTS_PER_BATCH))
+            single = problem.select(torch.tensor([row], device=problem.device))
+            starts = torch.cat([_shaken(single, first_guess[row, None], k) for k in attempts])
+            candidates = [best[row], *run(single.repeated(len(starts)), starts)]
+            best[row] = min(candidates, key=lambda outcome: score(single, outcome))
+    return best
+
+
+def _shaken(problem: Problem, z: Tensor, attempt: int) -> Tensor:
+    """Equal parts of z and of the measured amplitudes sent back with random phases."""
+    operator = problem.operator
+    dtype = problem.precision if operator.is_real else problem.precision.to_complex()
+    seed = derived_seed(problem.seed, attempt)
+    noise = random_normal(operator.measurement_shape, dtype, problem.device, seed, "restart")
+    rows = problem.row_weights
+    weights = problem.amplitude if rows is None else each(torch.mul, problem.amplitude, rows)
+    random = problem.precondition(problem.adjoint(problem.sweep.split(noise.sgn()), weights))
+    mixed = problem.fitted_to_brightness(z) + problem.fitted_to_brightness(random)
+    return problem.fitted_to_brightness(constrained(problem, mixed))

@@ -1,0 +1,81 @@
+"""What `reconstruct` returns."""
+
+import dataclasses
+import enum
+from collections import Counter
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchphase.operators.base import Operator
+from torchphase.solvers.base import Solver
+
+
+class Status(enum.StrEnum):
+    """Why a sample stopped."""
+
+    SOLVED = "solved"
+    STATIONARY = "stationary"
+    OUT_OF_ITERATIONS = "out of iterations"
+    DIVERGED = "diverged"
+
+
+class ReconstructionWarning(UserWarning):
+    """The data, or the fit to it, suggests that the result should not be trusted as it is."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """The outcome for each sample; `...` stands for the batch axes of y.
+
+    Attributes:
+        x: the estimate, (..., *signal_shape), up to a global phase. A diverged sample holds its
+            first guess.
+        residual: ‖|Ax| − √y‖/‖√y‖ over the valid pixels, (...).
+        iterations: the steps taken, (...).
+        status: a NumPy array (...) of `Status` values, or one string if there is no batch.
+            "solved": the residual is within the tolerance. "stationary": no more progress, at
+            the noise floor or in a local minimum. Otherwise "out of iterations" or "diverged".
+        solved: whether the status is "solved", (...).
+        history: the solver's running estimate of the residual from the first guess on,
+            (..., most iterations + 1). From a sample's last step on it holds `residual`.
+        operator: the caller's operator, or the refined copy if `refine` was given.
+        solver: the solver that ran, with its prior and iteration limit.
+        tolerance: the residual at or below which a sample was called solved.
+        seed: the seed of the run.
+        notes: what was also raised as `ReconstructionWarning`s.
+        rejected: from a solver for outliers, the valid pixels that do not fit, shaped like y.
+        inlier_residual: from such a solver, the residual over the other valid pixels, (...).
+    """
+
+    x: Tensor
+    residual: Tensor
+    iterations: Tensor
+    status: Any
+    solved: Tensor
+    history: Tensor
+    operator: Operator
+    solver: Solver[Any]
+    tolerance: float
+    seed: int
+    notes: tuple[str, ...] = ()
+    rejected: Tensor | None = None
+    inlier_residual: Tensor | None = None
+
+    def summary(self) -> str:
+        """One line: the statuses, the worst residual and the most iterations."""
+        counts = Counter(np.ravel(self.status).tolist())
+        line = (
+            f"{', '.join(f'{count} {status}' for status, count in counts.items())}; residual "
+            f"{float(self.residual.max()):.2e} after {int(self.iterations.max())} iterations"
+        )
+        if self.rejected is None or self.inlier_residual is None:
+            return line
+        return (
+            f"{line}; {int(self.rejected.sum())} pixels rejected, residual "
+            f"{float(self.inlier_residual.max()):.2e} on the rest"
+        )
+
+    def __repr__(self) -> str:
+        return f"Result(x of shape {tuple(self.x.shape)}: {self.summary()})"

@@ -1,0 +1,158 @@
+"""Stops each sample on its own, without seeing the truth."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Generic, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchphase._tensors import dot, ratio, root
+from torchphase.problem import Problem, select
+from torchphase.reconstruction.result import Status
+from torchphase.solvers.base import Solver, State, iterate
+
+# A residual this many times both 1 and its first value means divergence.
+DIVERGENCE = 1e3
+# A denoiser may raise the residual while it still improves the picture.
+SOFT_PRIOR_PATIENCE = 30
+
+
+class Goal(NamedTuple):
+    """Solved means residual ≤ tolerance; such a sample goes on to the estimated `error`, if set."""
+
+    tolerance: float
+    error: float | None = None
+
+    @staticmethod
+    def default(precision: torch.dtype) -> "Goal":
+        """What clean data reaches in a precision, with a margin."""
+        return Goal(1e-10, 2e-10) if precision == torch.float64 else Goal(1e-5, 1.3e-5)
+
+
+@dataclasses.dataclass
+class Outcome:
+    """The end of one sample's run; x is in the caller's units."""
+
+    x: Tensor
+    status: Status
+    history: list[float]
+
+    @property
+    def residual(self) -> float:
+        return self.history[-1]
+
+
+@dataclasses.dataclass
+class _Running:
+    index: int
+    history: list[float] = dataclasses.field(default_factory=list)
+    record: float = float("inf")
+    idle: int = 0
+
+
+class Monitor(Generic[State]):
+    """Watches the loop, records the samples that finish and takes them out of the batch."""
+
+    def __init__(
+        self, solver: Solver[State], z: Tensor, goal: Goal, report: Callable[[float], None] | None
+    ) -> None:
+        self._solver, self._goal, self._report = solver, goal, report
+        self._first = self._previous = z
+        self._running = [_Running(index) for index in range(len(z))]
+        self.outcomes: dict[int, Outcome] = {}
+
+    def __call__(self, problem: Problem, state: State, step: int) -> tuple[Problem, State] | None:
+        state, assessment = self._solver.assess(problem, state, step)
+        rows = torch.cat(assessment, dim=1).tolist()
+        for sample, (residual, progress) in zip(self._running, rows, strict=True):
+            sample.history.append(residual)
+            if (
+                progress == float("inf")
+                or progress < (1 - self._solver.improvement) * sample.record
+            ):
+                sample.record, sample.idle = progress, 0
+            else:
+                sample.idle += 1
+        if self._report is not None:
+            self._report(max(row[0] for row in rows))
+
+        reasons = [self._reason_to_stop(problem, sample, step) for sample in self._running]
+        for row in self._converged(problem, state.z):
+            reasons[row] = reasons[row] or Status.SOLVED
+        self._previous = state.z
+        if not any(reasons):
+            return problem, state
+        self._finish(problem, state.z, {row: why for row, why in enumerate(reasons) if why})
+        going = [
+            row for row, sample in enumerate(self._running) if sample.index not in self.outcomes
+        ]
+        if len(going) in (0, len(reasons)):
+            return (problem, state) if going else None
+        keep = torch.tensor(going, device=problem.device)
+        self._running = [self._running[row] for row in going]
+        state = select(state, keep)
+        self._previous = state.z
+        return problem.select(keep), state
+
+    def _reason_to_stop(self, problem: Problem, sample: _Running, step: int) -> Status | None:
+        if not sample.history[-1] <= DIVERGENCE * max(1, sample.history[0]):
+            return Status.DIVERGED
+        patience = max(self._solver.patience, SOFT_PRIOR_PATIENCE * problem.prior.is_soft)
+        if sample.idle >= patience:
+            return Status.STATIONARY
+        return Status.OUT_OF_ITERATIONS if step == self._solver.iterations else None
+
+    def _converged(self, problem: Problem, z: Tensor) -> list[int]:
+        """The rows whose residual, and estimated error if there is a goal for it, are small."""
+        tolerance, goal = self._goal
+        rows = [row for row, sample in enumerate(self._running) if sample.history[-1] <= tolerance]
+        if goal is None or not rows:
+            return rows
+        change = z - self._previous
+        moves = root(ratio(dot(change, change), dot(z, z)))[:, 0].tolist()
+        rounding = 4 * torch.finfo(problem.precision).eps
+
+        def settled(history: list[float], move: float) -> bool:
+            if history[-1] <= rounding:
+                return True
+            if len(history) < 2 or history[-1] >= history[-2]:
+                return False
+            # The last step shows how far z moves per unit of residual, hence how far is left.
+            # Slow convergence hides still slower modes, so it earns a wider margin.
+            fall = 1 - history[-1] / history[-2]
+            return move * (1 - fall) / fall**1.5 < goal
+
+        return [row for row in rows if settled(self._running[row].history, moves[row])]
+
+    def _finish(self, problem: Problem, z: Tensor, reasons: dict[int, Status]) -> None:
+        """Measure the true residual of these rows; it alone decides what is solved."""
+        rows = torch.tensor(list(reasons), device=problem.device)
+        if len(rows) < len(z):
+            problem, z = problem.select(rows), z[rows]
+        if Status.DIVERGED in reasons.values():
+            pairs = zip(reasons.items(), z, strict=True)
+            z = torch.stack([
+                self._first[self._running[row].index] if why == Status.DIVERGED else latest
+                for (row, why), latest in pairs
+            ])  # fmt: skip
+        residuals = problem.residual(problem.field(z))[:, 0].tolist()
+        signals = problem.to_signal(z)
+        for (row, why), residual, x in zip(reasons.items(), residuals, signals, strict=True):
+            sample = self._running[row]
+            status = Status.SOLVED if residual <= self._goal.tolerance else why
+            if why != Status.SOLVED or residual <= self._goal.tolerance:
+                self.outcomes[sample.index] = Outcome(x, status, [*sample.history[:-1], residual])
+
+
+def converge(
+    solver: Solver[State],
+    problem: Problem,
+    z: Tensor,
+    goal: Goal,
+    report: Callable[[float], None] | None = None,
+) -> list[Outcome]:
+    """Run until every sample has stopped. `report` hears the worst residual at each step."""
+    monitor = Monitor(solver, z, goal, report)
+    iterate(solver, problem, z, monitor)
+    return [monitor.outcomes[index] for index in range(len(z))]

@@ -1,0 +1,1 @@
+"""Iterative methods on one shared loop."""

@@ -1,0 +1,158 @@
+"""The step that gradient methods share: loss, truncation rule, step rule, momentum and prior."""
+
+import dataclasses
+from typing import Generic
+
+import torch
+from torch import Tensor
+
+from torchphase._statistics import median
+from torchphase._tensors import dot, ratio
+from torchphase.initializers.base import Initializer
+from torchphase.operators.blocks import Blocks, each
+from torchphase.priors.combination import PriorLike
+from torchphase.problem import Field, Problem
+from torchphase.solvers.backtracking import Backtracking, Ray
+from torchphase.solvers.base import Assessment, Iterate, Solver, State, stored_field
+from torchphase.solvers.losses import Loss
+from torchphase.solvers.schedule import Learnable, Schedule, Setting, make_schedules
+
+Step = Setting | Backtracking
+
+
+class ScheduledSolver(Solver[State], Generic[State]):
+    """A solver with a step rule and other settings that can be learned.
+
+    Args:
+        step: a number, one for each iteration, `Backtracking()`, or None for the method's own.
+        settings: the other schedules by name; each becomes an attribute.
+        learnable: True learns the step and every threshold, and the momentum if it is not zero.
+            A list of names learns those.
+        shared: learn one value for all iterations instead of one for each.
+    """
+
+    step: Schedule
+
+    def __init__(
+        self,
+        iterations: int,
+        step: Step | None,
+        settings: dict[str, Setting],
+        initializer: Initializer | None,
+        prior: PriorLike | None,
+        learnable: Learnable,
+        shared: bool,
+        checkpoint: bool,
+    ) -> None:
+        super().__init__(iterations, initializer, prior, checkpoint)
+        self.line_search = step if isinstance(step, Backtracking) else None
+        base = None if isinstance(step, Backtracking) else step
+        schedules = make_schedules({"step": base, **settings}, iterations, learnable, shared)
+        for name, schedule in schedules.items():
+            self.add_module(name, schedule)
+        self.learnable, self.shared = learnable, shared
+
+
+@dataclasses.dataclass(frozen=True)
+class GradientState(Iterate):
+    """The estimate, the one before it, its field if known, and ‖z₀‖² for unit-variance rows."""
+
+    previous: Tensor
+    field: Field | None
+    initial_energy: Tensor
+
+
+class GradientSolver(ScheduledSolver[GradientState]):
+    """z ← prior(z + μ·Aᴴ(mask ⊙ c ⊙ Az)/m + β·(z − z_previous)) for unit-variance rows.
+
+    A named method sets `loss`, which gives c, and overrides the hooks in which it differs.
+
+    Attributes:
+        single_pass: no hook needs a statistic of the whole field, so it is never stored.
+    """
+
+    loss: Loss
+    momentum: Schedule
+    single_pass = False
+
+    def default_step(self, problem: Problem, index: int) -> float:
+        """The paper's μ."""
+        raise NotImplementedError
+
+    def truncation(self, problem: Problem, z: Tensor, field: Field, index: int) -> Blocks | None:
+        """The weight of each term, usually 1 or 0; None keeps them all."""
+        return None
+
+    def scaled(self, problem: Problem, state: GradientState, gradient: Tensor) -> Tensor:
+        """The direction for a step of one."""
+        return gradient * (problem.count * problem.gain).reciprocal()
+
+    def searched_terms(
+        self, problem: Problem, z: Tensor, field: Field, direction: Tensor, turn: Field, index: int
+    ) -> Blocks | None:
+        """The terms, 1 or 0, of the line search's objective; None for those of the gradient."""
+        return None
+
+    def shrunk(
+        self, problem: Problem, z: Tensor, field: Field, step: Tensor | float, index: int
+    ) -> Tensor:
+        """The method's own treatment of z after a step from the point with this field."""
+        return z
+
+    def start(self, problem: Problem, z: Tensor) -> GradientState:
+        return GradientState(z, z, None, problem.gain * dot(z, z))
+
+    def advance(self, problem: Problem, state: GradientState, index: int) -> GradientState:
+        z = state.z
+        lazy = self.single_pass and self.line_search is None and state.field is None
+        field = problem.field(z) if lazy else stored_field(problem, z, state.field)
+        mask = self.truncation(problem, z, field, index)
+        weights = each(self.loss.weight, field.power, problem.intensity, problem.floor)
+        weights = weights if mask is None else each(torch.mul, weights, mask)
+        gradient = problem.adjoint(field.values, weights)
+        direction = self.scaled(problem, state, gradient)
+        if self.line_search is None:
+            step = self.step(index, z, self.default_step(problem, index))
+            moved = self.shrunk(problem, z + step * direction, field, step, index)
+            return self.settle(problem, state, moved, None, index)
+
+        turn = problem.field(direction)
+        terms = self.searched_terms(problem, z, field, direction, turn, index) or mask
+        ray = Ray(problem, self.loss, field, turn, terms)
+        with torch.no_grad():
+            found = self.line_search.search(ray.decrease, dot(gradient, direction))
+        step = self.step(index, z, found)
+        stepped = z + step * direction
+        moved = self.shrunk(problem, stepped, field, step, index)
+        known = each(torch.addcmul, field.values, ray.turn, step)
+        return self.settle(problem, state, moved, known if moved is stepped else None, index)
+
+    def settle(
+        self, problem: Problem, state: GradientState, z: Tensor, values: Blocks | None, index: int
+    ) -> GradientState:
+        """Apply momentum and the prior to a new z whose field, if known, is `values`."""
+        previous = state.z
+        if not self.momentum.is_zero:
+            z, values = z + self.momentum(index, z) * (previous - state.previous), None
+        if not problem.prior.is_empty:
+            if problem.prior.is_soft:
+                rotation = problem.prior.rotation(z)
+                z, previous = z * rotation, previous * rotation
+            z, values = problem.prior.apply(z, problem.scale), None
+        # A checkpoint keeps its inputs, and a field is m/n times the size of z.
+        field = None if values is None or problem.checkpointing else Field.of(values).stored()
+        return GradientState(z, previous, field, state.initial_energy)
+
+    def assess(
+        self, problem: Problem, state: GradientState, index: int
+    ) -> tuple[GradientState, Assessment]:
+        field = stored_field(problem, state.z, state.field)
+        progress = residual = problem.residual(field)
+        if self.rejects_outliers:
+            progress = median(problem, each(torch.abs, problem.misfit(field)))
+        return dataclasses.replace(state, field=field), Assessment(residual, progress)
+
+
+def per_initial_energy(problem: Problem, state: GradientState, gradient: Tensor) -> Tensor:
+    """gradient/(m‖z₀‖²): the intensity loss has a curvature that grows with the signal."""
+    return gradient * ratio(1, problem.count * problem.gain * state.initial_energy)

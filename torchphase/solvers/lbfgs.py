@@ -1,0 +1,223 @@
+"""The default solver: preconditioned L-BFGS on a smoothed amplitude loss."""
+
+import dataclasses
+
+import torch
+from torch import Tensor
+
+from torchphase._arguments import whole_number
+from torchphase._tensors import any_true, dot, ratio, root
+from torchphase.initializers.base import Initializer
+from torchphase.initializers.spectral import (
+    OptimalSpectral,
+)
+from torchphase.operators.blocks import each
+from torchphase.priors.combination import PriorLike
+from torchphase.problem import Problem
+from torchphase.solvers.base import Assessment, Iterate
+from torchphase.solvers.gradient import (
+    ScheduledSolver,
+    Step,
+)
+from torchphase.solvers.schedule import Learnable
+
+# ε of the search. A real field must cross zero to change sign, so it needs more smoothing.
+REAL_SMOOTHING, COMPLEX_SMOOTHING = 3.0, 0.3
+# The search ends after this many steps that did not lower its loss by this share.
+SEARCH_PATIENCE = 10
+SEARCH_IMPROVEMENT = 1e-2
+# With a denoiser between steps there is no loss to model, and heavy-ball steps take over.
+PROXIMAL_STEP = 0.5
+PROXIMAL_MOMENTUM = 0.5
+
+
+@dataclasses.dataclass(frozen=True)
+class Pair:
+    """A step s, the change d of the gradient over it, and 1/⟨s, d⟩ (zero if unusable)."""
+
+    step: Tensor
+    change: Tensor
+    inverse_curvature: Tensor
+
+
+@dataclasses.dataclass(frozen=True)
+class QuasiNewtonState(Iterate):
+    """The best point so far, the curvature memory, and the stage that each sample is in."""
+
+    loss: Tensor
+    gradient: Tensor
+    pairs: tuple[Pair, ...]
+    inverse_scale: Tensor  # of the first guess at the inverse Hessian
+    trust: Tensor  # the share of the full step to try next
+    searching: Tensor
+    record: Tensor  # the loss at the last real improvement
+    idle: Tensor  # steps since then
+
+
+class AmplitudeLBFGS(ScheduledSolver[QuasiNewtonState]):
+    """Minimises ½(1 + ε) Σ ωᵢ(√(|wᵢ|² + εyᵢ) − √((1 + ε)yᵢ))² over z, where w = Az.
+
+    Each sample first *searches* with ε > 0 and the row weights ω of the operator's `balance`,
+    which removes most local minima: Gao, Sun, Wang and Xu, "Perturbed amplitude flow for phase
+    retrieval". Clean data is solved there. A sample that stalls goes on to *polish* with ε = 0
+    and ω = 1, the plain amplitude loss, which is close to optimal for photon noise.
+
+    Directions come from the two-loop recursion of Liu and Nocedal, "On the limited memory BFGS
+    method for large scale optimization", around the operator's preconditioner. A step is one
+    sweep; one that fails to lower the loss is undone and shortened, so `Backtracking()` changes
+    nothing. Starts from `OptimalSpectral`. See also `Solver` and `ScheduledSolver`.
+
+    Args:
+        step: a factor on the quasi-Newton step.
+        memory: the number of curvature pairs.
+    """
+
+    patience = 5
+    improvement = 1e-4
+
+    def __init__(
+        self,
+        *,
+        iterations: int = 1000,
+        step: Step | None = None,
+        memory: int = 4,
+        initializer: Initializer | None = None,
+        prior: PriorLike | None = None,
+        learnable: Learnable = False,
+        shared: bool = False,
+        checkpoint: bool = False,
+    ) -> None:
+        super().__init__(iterations, step, {}, initializer, prior, learnable, shared, checkpoint)
+        self.memory = whole_number(memory, "memory")
+
+    def default_initializer(self) -> Initializer:
+        return OptimalSpectral()
+
+    def start(self, problem: Problem, z: Tensor) -> QuasiNewtonState:
+        ones = torch.ones_like(problem.scale)
+        searching = ones > 0
+        loss, gradient = amplitude_sweep(problem, z, searching)
+        # A complex field shows only the radial half of an error, which halves the curvature.
+        scale = ones if problem.operator.is_real else 1.5 * ones
+        return QuasiNewtonState(z, loss, gradient, (), scale, ones, searching, loss, 0 * ones)
+
+    def advance(self, problem: Problem, state: QuasiNewtonState, index: int) -> QuasiNewtonState:
+        stalled = state.searching & (state.idle >= SEARCH_PATIENCE)
+        searching = state.searching & ~stalled
+        step = self.step(index, state.z)
+        if problem.prior.is_soft:
+            moved = _proximal_step(problem, state, step, searching)
+        else:
+            # A sample that changes its loss stands still for one step, to evaluate the new one.
+            moved = self._quasi_newton_step(problem, state, step * ~stalled, searching, stalled)
+        improved = stalled | (moved.loss < (1 - SEARCH_IMPROVEMENT) * state.record)
+        return dataclasses.replace(
+            moved,
+            searching=searching,
+            record=torch.where(improved, moved.loss, state.record).detach(),
+            idle=(state.idle + 1) * ~improved,
+        )
+
+    def _quasi_newton_step(
+        self,
+        problem: Problem,
+        state: QuasiNewtonState,
+        length: Tensor,
+        searching: Tensor,
+        forced: Tensor,
+    ) -> QuasiNewtonState:
+        # Pixels that are held at zero by a non-negativity constraint stay out of the model.
+        free = (state.z > 0) | (state.gradient < 0) if problem.prior.is_non_negative else None
+        step = _direction(problem, state, free) * (-length * state.trust)
+        z = state.z + step
+        if free is not None:
+            z = problem.prior.project(z)
+            step = z - state.z
+        loss, gradient = amplitude_sweep(problem, z, searching)
+
+        accepted = forced | (loss <= state.loss)
+        change = gradient - state.gradient
+        change = change if free is None else change * free
+        curvature = dot(step, change)
+        # A step that overshot says little about the curvature here, and would stunt the next.
+        usable = accepted & (curvature > problem.floor * problem.count)
+        pair = Pair(step, change, ratio(1, curvature * usable))
+        scale = ratio(curvature, dot(change, problem.precondition(change)) * usable)
+        trust = torch.ones_like(loss)
+        if any_true(~accepted):
+            # Retreat to the minimum of the parabola through both losses and the first slope.
+            slope = -dot(step, state.gradient)
+            retreat = ratio(slope, 2 * (loss - state.loss + slope) * ~accepted).clamp(0.1, 0.5)
+            trust = torch.where(accepted, 1, state.trust * retreat)
+            z, loss = torch.where(accepted, z, state.z), torch.where(accepted, loss, state.loss)
+            gradient = torch.where(accepted, gradient, state.gradient)
+        return dataclasses.replace(
+            state,
+            z=z,
+            loss=loss,
+            gradient=gradient,
+            pairs=(*state.pairs, pair)[-self.memory :],
+            inverse_scale=torch.where(usable, scale, state.inverse_scale),
+            trust=trust,
+        )
+
+    def assess(
+        self, problem: Problem, state: QuasiNewtonState, index: int
+    ) -> tuple[QuasiNewtonState, Assessment]:
+        # Exact while polishing, and equal to first order while searching.
+        residual = root(2 * state.loss / problem.energy)
+        return state, Assessment(residual, residual.masked_fill(state.searching, torch.inf))
+
+
+def amplitude_sweep(problem: Problem, z: Tensor, searching: Tensor) -> tuple[Tensor, Tensor]:
+    """The loss (B, 1) and its gradient (B, n), in one pass over the measurements."""
+    epsilon = REAL_SMOOTHING if problem.operator.is_real else COMPLEX_SMOOTHING
+    smoothing = epsilon * searching.to(problem.precision)
+    stretch = (1 + smoothing).sqrt()
+    shift = smoothing + problem.floor
+    field = problem.field(z)
+    rows = problem.row_weights
+    if rows is not None and not problem.prior.is_soft:
+        rows = each(lambda weight: torch.where(searching, weight, 1), rows)
+    rows = problem.valid if rows is None else problem.masked(rows)
+    losses = []
+
+    def weigh(power: Tensor, amplitude: Tensor, row: Tensor | None) -> Tensor:
+        modulus = power.addcmul(amplitude * shift, amplitude).sqrt_()
+        misfit = modulus.addcmul(amplitude, stretch, value=-1)
+        weighted = misfit if row is None else misfit * row
+        losses.append(dot(weighted, misfit))
+        return weighted / modulus
+
+    gradient = problem.sweep.adjoint(
+        field.values, each(weigh, field.power, problem.amplitude, rows)
+    )
+    return torch.stack(losses).sum(0) * (1 + smoothing) / 2, gradient * (1 + smoothing)
+
+
+def _direction(problem: Problem, state: QuasiNewtonState, free: Tensor | None) -> Tensor:
+    """The estimate of the inverse Hessian applied to the gradient."""
+    vector = state.gradient if free is None else state.gradient * free
+    shares = []
+    for pair in reversed(state.pairs):
+        shares.append(pair.inverse_curvature * dot(pair.step, vector))
+        vector = vector.addcmul(pair.change, shares[-1], value=-1)
+    vector = problem.precondition(vector) * state.inverse_scale
+    for pair, share in zip(state.pairs, reversed(shares), strict=True):
+        vector = vector.addcmul(
+            pair.step, share - pair.inverse_curvature * dot(pair.change, vector)
+        )
+    return vector if free is None else vector * free
+
+
+def _proximal_step(
+    problem: Problem, state: QuasiNewtonState, length: Tensor | float, searching: Tensor
+) -> QuasiNewtonState:
+    z = state.z - problem.precondition(state.gradient) * (PROXIMAL_STEP * length)
+    if state.pairs:
+        z = z + PROXIMAL_MOMENTUM * state.pairs[-1].step
+    rotation = problem.prior.rotation(z)
+    z = problem.prior.apply(z * rotation, problem.scale)
+    loss, gradient = amplitude_sweep(problem, z, searching)
+    pair = Pair(z - state.z * rotation, gradient, torch.zeros_like(loss))
+    return dataclasses.replace(state, z=z, loss=loss, gradient=gradient, pairs=(pair,))

@@ -1,0 +1,59 @@
+"""A support that is found during the reconstruction."""
+
+import dataclasses
+import math
+
+import torch
+from torch import Tensor
+
+from torchphase._arguments import fraction, positive, whole_number
+from torchphase._tensors import power
+
+
+@dataclasses.dataclass(frozen=True)
+class ShrinkWrap:
+    """Every few iterations, the support becomes the bright part of the blurred modulus.
+
+    Marchesini et al., "X-ray image reconstruction from a diffraction pattern alone". Each pair
+    below is (first, last), and the value moves between them over the first two thirds of the run.
+
+    Args:
+        threshold: keep the pixels above this share of the blurred maximum.
+        area: keep this share of the signal's pixels instead, brightest first.
+        blur: the Gaussian's standard deviation, in pixels.
+        every: iterations between updates.
+    """
+
+    threshold: float = 0.15
+    area: tuple[float, float] | None = None
+    blur: tuple[float, float] = (3.0, 1.0)
+    every: int = 20
+
+    def __post_init__(self) -> None:
+        fraction(positive(self.threshold, "threshold"), "threshold")
+        whole_number(self.every, "every")
+        for name in ("area", "blur"):
+            pair = getattr(self, name)
+            if pair is not None and (not isinstance(pair, tuple | list) or len(pair) != 2):
+                raise ValueError(f"{name} must be a pair (first, last); got {pair!r}")
+        for share in self.area or ():
+            fraction(positive(share, "area"), "area")
+        for width in self.blur:
+            positive(width, "blur")
+
+    @torch.no_grad()
+    def support(self, z: Tensor, shape: tuple[int, ...], elapsed: float) -> Tensor:
+        """The support (B, n) of flat signals when the share `elapsed` of the run is over."""
+        along = min(1.0, 1.5 * elapsed)
+        width = self.blur[0] + along * (self.blur[1] - self.blur[0])
+        blurred = power(z).sqrt().unflatten(1, shape)
+        for axis, size in enumerate(shape, start=1):
+            frequencies = torch.fft.rfftfreq(size, dtype=blurred.dtype, device=z.device)
+            spectrum = torch.fft.rfft(blurred.movedim(axis, -1))
+            spectrum = spectrum * torch.exp(-2 * (math.pi * width * frequencies) ** 2)
+            blurred = torch.fft.irfft(spectrum, size).movedim(-1, axis)
+        blurred = blurred.flatten(1)
+        if self.area is None:
+            return blurred >= self.threshold * blurred.amax(1, keepdim=True)
+        count = math.ceil((self.area[0] + along * (self.area[1] - self.area[0])) * z.shape[1])
+        return blurred >= blurred.topk(count, dim=1).values[:, -1:]

@@ -1,0 +1,60 @@
+"""Wirtinger flow."""
+
+import math
+
+from torch import Tensor
+
+from torchphase.initializers.base import Initializer
+from torchphase.initializers.eigensolvers import PowerIteration
+from torchphase.initializers.spectral import (
+    PlainSpectral,
+)
+from torchphase.priors.combination import PriorLike
+from torchphase.problem import Problem
+from torchphase.solvers.gradient import (
+    GradientSolver,
+    GradientState,
+    Step,
+    per_initial_energy,
+)
+from torchphase.solvers.losses import IntensityLoss
+from torchphase.solvers.schedule import Learnable, Setting
+
+
+class WirtingerFlow(GradientSolver):
+    """z ← z + μₜ/(m‖z₀‖²) · Aᴴ((y − |w|²) ⊙ w), with w = Az and μₜ = min(1 − e^(−t/330), 0.2).
+
+    Starts from `PlainSpectral` with 50 power iterations. Candès, Li and Soltanolkotabi, "Phase
+    retrieval via Wirtinger flow: theory and algorithms". For the arguments see `Solver` and
+    `ScheduledSolver`.
+    """
+
+    loss = IntensityLoss()
+    single_pass = True
+    patience = 100  # the first steps are tiny
+
+    def __init__(
+        self,
+        *,
+        iterations: int = 1000,
+        step: Step | None = None,
+        initializer: Initializer | None = None,
+        prior: PriorLike | None = None,
+        momentum: Setting = 0.0,
+        learnable: Learnable = False,
+        shared: bool = False,
+        checkpoint: bool = False,
+    ) -> None:
+        settings = {"momentum": momentum}
+        super().__init__(
+            iterations, step, settings, initializer, prior, learnable, shared, checkpoint
+        )
+
+    def default_initializer(self) -> Initializer:
+        return PlainSpectral(eigensolver=PowerIteration(50))
+
+    def default_step(self, problem: Problem, index: int) -> float:
+        return min(1 - math.exp(-(index + 1) / 330), 0.2)
+
+    def scaled(self, problem: Problem, state: GradientState, gradient: Tensor) -> Tensor:
+        return per_initial_energy(problem, state, gradient)
