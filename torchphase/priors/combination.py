@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchphase.metrics import positive_rotation
 from torchphase.priors.constraints import NonNegative, Real, Support
+from torchphase.priors.total_variation import ResidualTotalVariation
 
 PriorLike = nn.Module | Sequence[nn.Module]
 
@@ -39,6 +40,7 @@ class CombinedPrior:
 
     Attributes:
         is_soft: some stage is not a projection, so solvers cannot treat it as a constraint.
+        adds_knowledge: some such stage stays in force when the data is fitted.
     """
 
     def __init__(self, prior: nn.Module | None, signal_shape: tuple[int, ...]) -> None:
@@ -48,6 +50,7 @@ class CombinedPrior:
         self._masks = [stage.mask for stage in stages if isinstance(stage, Support)]
         self.is_empty = not stages
         self.is_soft = bool(self._soft)
+        self.adds_knowledge = any(type(s) is not ResidualTotalVariation for s in self._soft)
         self.is_real = any(isinstance(stage, Real) for stage in stages)
         self.is_non_negative = any(isinstance(stage, NonNegative) for stage in stages)
         for mask in self._masks:
@@ -73,12 +76,15 @@ class CombinedPrior:
         """The global phase to apply before the soft stages see z."""
         return positive_rotation(z, 1) if self.is_soft else 1.0
 
-    def apply(self, z: Tensor, scale: Tensor) -> Tensor:
+    def apply(self, z: Tensor, scale: Tensor, residual: Tensor | None = None) -> Tensor:
         """Run the soft stages on scale·z, the signal in the caller's units, then project."""
         if self._soft:
             x = (z * scale).unflatten(1, self._shape)
             for stage in self._soft:
-                x = _run_stage(stage, x)
+                if isinstance(stage, ResidualTotalVariation) and residual is not None:
+                    x = stage.denoise(x, stage.weight * residual.view(-1, *[1] * len(self._shape)))
+                else:
+                    x = _run_stage(stage, x)
             if x.shape != (len(z), *self._shape):
                 raise ValueError(
                     f"a prior must return the shape it is given, {(len(z), *self._shape)}; got "

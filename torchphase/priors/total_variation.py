@@ -28,8 +28,12 @@ class TotalVariation(nn.Module):
         self.ndim = None if ndim is None else whole_number(ndim, "ndim")
 
     def forward(self, x: Tensor) -> Tensor:
+        return self.denoise(x, self.weight)
+
+    def denoise(self, x: Tensor, weight: Tensor | float) -> Tensor:
+        """The same with another weight, which may differ between samples."""
         axes = tuple(range(-(self.ndim or max(1, x.ndim - 1)), 0))
-        strength = self.weight * root(power(x).mean(axes, keepdim=True))
+        strength = weight * root(power(x).mean(axes, keepdim=True))
         step = ratio(1 / (2.1 * len(axes)), strength)  # ‖∇‖² < 4 for each axis
         dual = x.new_zeros(len(axes), *x.shape)
         smooth = x
@@ -41,3 +45,10 @@ class TotalVariation(nn.Module):
             flows = [part - part.roll(1, axis) for part, axis in zip(dual, axes, strict=True)]
             smooth = x + strength * torch.stack(flows).sum(0)
         return smooth
+
+
+class ResidualTotalVariation(TotalVariation):
+    """Total variation whose weight the solver multiplies by the current residual.
+
+    It smooths noisy data in proportion to the noise, and fades away on data that can be fitted.
+    """

@@ -29,7 +29,8 @@ def too_few_measurements(problem: Problem) -> str | None:
     support = problem.prior.support(problem.device)
     unknowns = problem.size if support is None else int(support.sum())
     count = int(problem.count.min())
-    if problem.prior.is_soft or count >= 2 * unknowns + (1 if problem.dtype.is_complex else -1):
+    needed = 2 * unknowns + (1 if problem.dtype.is_complex else -1)
+    if count >= needed or problem.prior.adds_knowledge:
         return None
     return (
         f"Too few measurements for a unique answer: {count} valid for {unknowns} unknowns "

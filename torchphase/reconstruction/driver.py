@@ -14,6 +14,8 @@ from torchphase._batch import prepare
 from torchphase._tensors import ArrayLike
 from torchphase.operators.base import Operator
 from torchphase.operators.fourier import OversampledFourier
+from torchphase.operators.propagation import Propagation
+from torchphase.priors.total_variation import ResidualTotalVariation
 from torchphase.priors.combination import CombinedPrior, PriorLike, as_prior
 from torchphase.reconstruction.inputs import check_values, uncentered
 from torchphase.reconstruction.job import Job, Report
@@ -51,7 +53,8 @@ def reconstruct(
         solver: `AmplitudeLBFGS()` by default; for `OversampledFourier`, `HybridInputOutput`.
         x0: a first guess, (..., *op.signal_shape).
         valid: True for the pixels to trust; broadcasts to y. The others may hold anything.
-        prior: a module or a list of them, applied after the solver's own.
+        prior: a module or a list of them, applied after the solver's own. With one or two
+            holograms, the default solver smooths in proportion to the residual; [] turns that off.
         tolerance: the residual at which a sample is solved. By default 1e-5 in float32 and 1e-10
             in float64, and a solved sample goes on until its estimated error is as small.
         max_iterations: the solver's `iterations` by default.
@@ -84,14 +87,23 @@ def reconstruct(
     return result
 
 
+def _default_solver(op: Operator, prior: PriorLike | None) -> Solver[Any]:
+    if isinstance(op, OversampledFourier):
+        soft = CombinedPrior(as_prior(prior), op.signal_shape).is_soft
+        return AmplitudeLBFGS() if soft else HybridInputOutput(polish=200)
+    # One or two holograms can be fitted exactly, noise and all, which buries the picture.
+    few_frames = math.prod(op.measurement_shape) <= 2 * math.prod(op.signal_shape)
+    if prior is None and few_frames and any(isinstance(m, Propagation) for m in op.modules()):
+        return AmplitudeLBFGS(prior=ResidualTotalVariation(0.25, iterations=5))
+    return AmplitudeLBFGS()
+
+
 def _configured(
     solver: Solver[Any] | None, op: Operator, prior: PriorLike | None, max_iterations: int | None
 ) -> Solver[Any]:
     """A shallow copy of the solver, or the default one, with the prior and limit of this run."""
     if solver is None:
-        projects = not CombinedPrior(as_prior(prior), op.signal_shape).is_soft
-        is_fourier = isinstance(op, OversampledFourier)
-        solver = HybridInputOutput(polish=200) if is_fourier and projects else AmplitudeLBFGS()
+        solver = _default_solver(op, prior)
     if not isinstance(solver, Solver):
         raise TypeError(f"solver must be an instance such as tp.AmplitudeLBFGS(); got {solver!r}")
     solver = copy.copy(solver)

@@ -14,8 +14,8 @@ from torchphase.solvers.base import Solver, State, iterate
 
 # A residual this many times both 1 and its first value means divergence.
 DIVERGENCE = 1e3
-# A denoiser may raise the residual while it still improves the picture.
-SOFT_PRIOR_PATIENCE = 30
+# With a denoiser the residual settles before the picture does, and then creeps on for ever.
+SOFT_PRIOR_PATIENCE, SOFT_PRIOR_IMPROVEMENT = 30, 3e-3
 
 
 class Goal(NamedTuple):
@@ -65,12 +65,10 @@ class Monitor(Generic[State]):
     def __call__(self, problem: Problem, state: State, step: int) -> tuple[Problem, State] | None:
         state, assessment = self._solver.assess(problem, state, step)
         rows = torch.cat(assessment, dim=1).tolist()
+        improvement = max(self._solver.improvement, SOFT_PRIOR_IMPROVEMENT * problem.prior.is_soft)
         for sample, (residual, progress) in zip(self._running, rows, strict=True):
             sample.history.append(residual)
-            if (
-                progress == float("inf")
-                or progress < (1 - self._solver.improvement) * sample.record
-            ):
+            if progress == float("inf") or progress < (1 - improvement) * sample.record:
                 sample.record, sample.idle = progress, 0
             else:
                 sample.idle += 1
@@ -99,7 +97,9 @@ class Monitor(Generic[State]):
         if not sample.history[-1] <= DIVERGENCE * max(1, sample.history[0]):
             return Status.DIVERGED
         patience = max(self._solver.patience, SOFT_PRIOR_PATIENCE * problem.prior.is_soft)
-        if sample.idle >= patience:
+        # With outliers the residual stays large when all the other pixels fit exactly.
+        fits_inliers = self._solver.rejects_outliers and sample.record < self._goal.tolerance / 30
+        if sample.idle >= patience or fits_inliers:
             return Status.STATIONARY
         return Status.OUT_OF_ITERATIONS if step == self._solver.iterations else None
 

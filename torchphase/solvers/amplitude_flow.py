@@ -76,12 +76,13 @@ class RobustAmplitudeFlow(GradientSolver):
     Args:
         step: 1 by default for a real operator and 1.5 for a complex one.
         width: s in units of the median residual.
+        momentum: on by default, as reweighting alone converges slowly on complex fields.
     """
 
     loss = AmplitudeLoss()
     width: Schedule
     rejects_outliers = True
-    patience = 60
+    patience = 40
 
     def __init__(
         self,
@@ -91,7 +92,7 @@ class RobustAmplitudeFlow(GradientSolver):
         width: Setting = 1.5,
         initializer: Initializer | None = None,
         prior: PriorLike | None = None,
-        momentum: Setting = 0.0,
+        momentum: Setting = 0.6,
         learnable: Learnable = False,
         shared: bool = False,
         checkpoint: bool = False,

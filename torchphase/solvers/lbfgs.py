@@ -23,6 +23,8 @@ from torchphase.solvers.schedule import Learnable
 
 # ε of the search. A real field must cross zero to change sign, so it needs more smoothing.
 REAL_SMOOTHING, COMPLEX_SMOOTHING = 3.0, 0.3
+# b of the polish, in units of the mean squared misfit: a fifth of a photon under Poisson noise.
+BACKGROUND = 0.75
 # The search ends after this many steps that did not lower its loss by this share.
 SEARCH_PATIENCE = 10
 SEARCH_IMPROVEMENT = 1e-2
@@ -49,18 +51,23 @@ class QuasiNewtonState(Iterate):
     pairs: tuple[Pair, ...]
     inverse_scale: Tensor  # of the first guess at the inverse Hessian
     trust: Tensor  # the share of the full step to try next
-    searching: Tensor
+    background: Tensor  # zero while searching
     record: Tensor  # the loss at the last real improvement
     idle: Tensor  # steps since then
 
+    @property
+    def searching(self) -> Tensor:
+        return self.background == 0
+
 
 class AmplitudeLBFGS(ScheduledSolver[QuasiNewtonState]):
-    """Minimises ½(1 + ε) Σ ωᵢ(√(|wᵢ|² + εyᵢ) − √((1 + ε)yᵢ))² over z, where w = Az.
+    """Minimises ½(1 + ε) Σ ωᵢ(√(|wᵢ|² + εyᵢ + b) − √((1 + ε)yᵢ + b))² over z, where w = Az.
 
-    Each sample first *searches* with ε > 0 and the row weights ω of the operator's `balance`,
-    which removes most local minima: Gao, Sun, Wang and Xu, "Perturbed amplitude flow for phase
-    retrieval". Clean data is solved there. A sample that stalls goes on to *polish* with ε = 0
-    and ω = 1, the plain amplitude loss, which is close to optimal for photon noise.
+    Each sample first *searches* with ε > 0, b = 0 and the row weights ω of the operator's
+    `balance`, which removes most local minima: Gao, Sun, Wang and Xu, "Perturbed amplitude flow
+    for phase retrieval". Clean data is solved there. A sample that stalls goes on to *polish*
+    with ε = 0, ω = 1 and b at the level of the misfit. That is the amplitude loss after
+    Anscombe's transform, which is close to optimal for photon noise down to single counts.
 
     Directions come from the two-loop recursion of Liu and Nocedal, "On the limited memory BFGS
     method for large scale optimization", around the operator's preconditioner. A step is one
@@ -95,25 +102,26 @@ class AmplitudeLBFGS(ScheduledSolver[QuasiNewtonState]):
 
     def start(self, problem: Problem, z: Tensor) -> QuasiNewtonState:
         ones = torch.ones_like(problem.scale)
-        searching = ones > 0
-        loss, gradient = amplitude_sweep(problem, z, searching)
+        zeros = torch.zeros_like(ones)
+        loss, gradient = amplitude_sweep(problem, z, zeros)
         # A complex field shows only the radial half of an error, which halves the curvature.
         scale = ones if problem.operator.is_real else 1.5 * ones
-        return QuasiNewtonState(z, loss, gradient, (), scale, ones, searching, loss, 0 * ones)
+        return QuasiNewtonState(z, loss, gradient, (), scale, ones, zeros, loss, zeros)
 
     def advance(self, problem: Problem, state: QuasiNewtonState, index: int) -> QuasiNewtonState:
         stalled = state.searching & (state.idle >= SEARCH_PATIENCE)
-        searching = state.searching & ~stalled
+        level = BACKGROUND * 2 * state.loss / problem.count + problem.floor
+        state = dataclasses.replace(state, background=torch.where(stalled, level, state.background))
         step = self.step(index, state.z)
         if problem.prior.is_soft:
-            moved = _proximal_step(problem, state, step, searching)
+            moved = _proximal_step(problem, state, step)
         else:
             # A sample that changes its loss stands still for one step, to evaluate the new one.
-            moved = self._quasi_newton_step(problem, state, step * ~stalled, searching, stalled)
-        improved = stalled | (moved.loss < (1 - SEARCH_IMPROVEMENT) * state.record)
+            length = step * (~stalled).to(problem.precision)
+            moved = self._quasi_newton_step(problem, state, length, stalled)
+        improved = moved.loss < (1 - SEARCH_IMPROVEMENT) * state.record
         return dataclasses.replace(
             moved,
-            searching=searching,
             record=torch.where(improved, moved.loss, state.record).detach(),
             idle=(state.idle + 1) * ~improved,
         )
@@ -123,7 +131,6 @@ class AmplitudeLBFGS(ScheduledSolver[QuasiNewtonState]):
         problem: Problem,
         state: QuasiNewtonState,
         length: Tensor,
-        searching: Tensor,
         forced: Tensor,
     ) -> QuasiNewtonState:
         # Pixels that are held at zero by a non-negativity constraint stay out of the model.
@@ -133,7 +140,7 @@ class AmplitudeLBFGS(ScheduledSolver[QuasiNewtonState]):
         if free is not None:
             z = problem.prior.project(z)
             step = z - state.z
-        loss, gradient = amplitude_sweep(problem, z, searching)
+        loss, gradient = amplitude_sweep(problem, z, state.background)
 
         accepted = forced | (loss <= state.loss)
         change = gradient - state.gradient
@@ -164,35 +171,44 @@ class AmplitudeLBFGS(ScheduledSolver[QuasiNewtonState]):
     def assess(
         self, problem: Problem, state: QuasiNewtonState, index: int
     ) -> tuple[QuasiNewtonState, Assessment]:
-        # Exact while polishing, and equal to first order while searching.
-        residual = root(2 * state.loss / problem.energy)
+        residual = _residual(problem, state)
         return state, Assessment(residual, residual.masked_fill(state.searching, torch.inf))
 
 
-def amplitude_sweep(problem: Problem, z: Tensor, searching: Tensor) -> tuple[Tensor, Tensor]:
+def amplitude_sweep(problem: Problem, z: Tensor, background: Tensor) -> tuple[Tensor, Tensor]:
     """The loss (B, 1) and its gradient (B, n), in one pass over the measurements."""
+    searching = background == 0
+    polishing = any_true(~searching)
     epsilon = REAL_SMOOTHING if problem.operator.is_real else COMPLEX_SMOOTHING
     smoothing = epsilon * searching.to(problem.precision)
-    stretch = (1 + smoothing).sqrt()
-    shift = smoothing + problem.floor
-    field = problem.field(z)
+    stretch = 1 + smoothing
     rows = problem.row_weights
-    if rows is not None and not problem.prior.is_soft:
+    # Fixed proximal steps are stable only on the balanced operator.
+    if rows is not None and polishing and not problem.prior.is_soft:
         rows = each(lambda weight: torch.where(searching, weight, 1), rows)
     rows = problem.valid if rows is None else problem.masked(rows)
     losses = []
 
-    def weigh(power: Tensor, amplitude: Tensor, row: Tensor | None) -> Tensor:
-        modulus = power.addcmul(amplitude * shift, amplitude).sqrt_()
-        misfit = modulus.addcmul(amplitude, stretch, value=-1)
+    def weigh(power: Tensor, amplitude: Tensor, y: Tensor, row: Tensor | None) -> Tensor:
+        if polishing:
+            amplitude = (y + background).clamp_min(problem.floor).sqrt()
+            modulus = (power + background).addcmul_(amplitude * smoothing, amplitude).sqrt_()
+        else:
+            modulus = power.addcmul(amplitude, amplitude, value=epsilon).sqrt_()
+        misfit = modulus.addcmul(amplitude, stretch.sqrt(), value=-1)
         weighted = misfit if row is None else misfit * row
         losses.append(dot(weighted, misfit))
         return weighted / modulus
 
-    gradient = problem.sweep.adjoint(
-        field.values, each(weigh, field.power, problem.amplitude, rows)
-    )
-    return torch.stack(losses).sum(0) * (1 + smoothing) / 2, gradient * (1 + smoothing)
+    field = problem.field(z)
+    weights = each(weigh, field.power, problem.amplitude, problem.intensity, rows)
+    gradient = problem.sweep.adjoint(field.values, weights)
+    return torch.stack(losses).sum(0) * stretch / 2, gradient * stretch
+
+
+def _residual(problem: Problem, state: QuasiNewtonState) -> Tensor:
+    """An estimate: to first order, both losses are half the squared misfit."""
+    return root(2 * state.loss / problem.energy)
 
 
 def _direction(problem: Problem, state: QuasiNewtonState, free: Tensor | None) -> Tensor:
@@ -211,13 +227,13 @@ def _direction(problem: Problem, state: QuasiNewtonState, free: Tensor | None) -
 
 
 def _proximal_step(
-    problem: Problem, state: QuasiNewtonState, length: Tensor | float, searching: Tensor
+    problem: Problem, state: QuasiNewtonState, length: Tensor | float
 ) -> QuasiNewtonState:
     z = state.z - problem.precondition(state.gradient) * (PROXIMAL_STEP * length)
     if state.pairs:
         z = z + PROXIMAL_MOMENTUM * state.pairs[-1].step
     rotation = problem.prior.rotation(z)
-    z = problem.prior.apply(z * rotation, problem.scale)
-    loss, gradient = amplitude_sweep(problem, z, searching)
+    z = problem.prior.apply(z * rotation, problem.scale, _residual(problem, state))
+    loss, gradient = amplitude_sweep(problem, z, state.background)
     pair = Pair(z - state.z * rotation, gradient, torch.zeros_like(loss))
     return dataclasses.replace(state, z=z, loss=loss, gradient=gradient, pairs=(pair,))

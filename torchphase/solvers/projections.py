@@ -79,7 +79,9 @@ class ProjectionSolver(Solver[ProjectionState]):
                 f"{type(self).__name__} takes only Support, Real and NonNegative as priors; use a "
                 "gradient solver such as AmplitudeLBFGS for any other"
             )
-        return ProjectionState(z, problem.sweep.forward(z).stored(), z, z, None)
+        support = self.shrink_wrap.first_support(problem) if self.shrink_wrap else None
+        z = z if support is None else problem.fitted_to_brightness(z * support)
+        return ProjectionState(z, problem.sweep.forward(z).stored(), z, z, support)
 
     def advance(self, problem: Problem, state: ProjectionState, index: int) -> ProjectionState:
         def rescaling(w: Tensor, amplitude: Tensor, valid: Tensor | None) -> Tensor:
@@ -90,10 +92,8 @@ class ProjectionSolver(Solver[ProjectionState]):
         fitted = _least_squares(problem, state.field, factors, state.fitted)
         exploring = index < self._exploring_iterations
         support = state.support
-        if self.shrink_wrap and exploring and index % self.shrink_wrap.every == 0:
-            source = fitted if support is None else fitted * support
-            shape = problem.operator.signal_shape
-            support = self.shrink_wrap.support(source, shape, index / self.iterations)
+        if self.shrink_wrap and exploring and (index + 1) % self.shrink_wrap.every == 0:
+            support = self.shrink_wrap.support(problem, fitted, index / self.iterations)
         state = dataclasses.replace(state, fitted=fitted, support=support)
         state = dataclasses.replace(state, z=_project(problem, state, fitted))
 

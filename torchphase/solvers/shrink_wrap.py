@@ -8,6 +8,11 @@ from torch import Tensor
 
 from torchphase._arguments import fraction, positive, whole_number
 from torchphase._tensors import power
+from torchphase.operators.fourier import OversampledFourier
+from torchphase.operators.planes import resize_about_center
+from torchphase.problem import Problem
+
+AUTOCORRELATION_THRESHOLD = 0.04
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,10 +46,23 @@ class ShrinkWrap:
         for width in self.blur:
             positive(width, "blur")
 
-    @torch.no_grad()
-    def support(self, z: Tensor, shape: tuple[int, ...], elapsed: float) -> Tensor:
-        """The support (B, n) of flat signals when the share `elapsed` of the run is over."""
-        along = min(1.0, 1.5 * elapsed)
+    def first_support(self, problem: Problem) -> Tensor | None:
+        """For a single pattern, the extent of the autocorrelation, in the middle of the signal."""
+        operator = problem.operator
+        if not isinstance(operator, OversampledFourier):
+            return None
+        patterns = problem.intensity.joined().detach().unflatten(1, operator.padded_shape)
+        axes = tuple(range(1, patterns.ndim))
+        autocorrelation = torch.fft.fftshift(torch.fft.ifftn(patterns, dim=axes), dim=axes)
+        z = resize_about_center(autocorrelation, operator.signal_shape).flatten(1)
+        return self._bright_part(problem, z, 0.0, AUTOCORRELATION_THRESHOLD)
+
+    def support(self, problem: Problem, z: Tensor, elapsed: float) -> Tensor:
+        """The support (B, n) of the signals when the share `elapsed` of the run is over."""
+        return self._bright_part(problem, z.detach(), min(1.0, 1.5 * elapsed), self.threshold)
+
+    def _bright_part(self, problem: Problem, z: Tensor, along: float, threshold: float) -> Tensor:
+        shape = problem.operator.signal_shape
         width = self.blur[0] + along * (self.blur[1] - self.blur[0])
         blurred = power(z).sqrt().unflatten(1, shape)
         for axis, size in enumerate(shape, start=1):
@@ -54,6 +72,10 @@ class ShrinkWrap:
             blurred = torch.fft.irfft(spectrum, size).movedim(-1, axis)
         blurred = blurred.flatten(1)
         if self.area is None:
-            return blurred >= self.threshold * blurred.amax(1, keepdim=True)
-        count = math.ceil((self.area[0] + along * (self.area[1] - self.area[0])) * z.shape[1])
-        return blurred >= blurred.topk(count, dim=1).values[:, -1:]
+            # A larger support than this would let any data be fitted.
+            count = min(problem.size, math.prod(problem.operator.measurement_shape) / 3)
+        else:
+            count = (self.area[0] + along * (self.area[1] - self.area[0])) * problem.size
+        brightest = blurred.topk(math.ceil(count), dim=1).values
+        cut = brightest[:, -1:]
+        return blurred >= (cut if self.area else torch.maximum(cut, threshold * brightest[:, :1]))
