@@ -123,5 +123,5 @@ def looks_centered(operator: Operator, y: Tensor, x: Tensor) -> str | None:
         return None
     return (
         "The patterns look centred, with DC in the middle, but DC is expected at index 0. Pass "
-        "centered=True, or --centered on the command line."
+        "centered=True (--centered on the command line), or drop it if it was given."
     )

@@ -15,13 +15,18 @@ def uncenter(patterns: Tensor, operator: Operator) -> Tensor:
     return torch.fft.ifftshift(patterns, dim=tuple(range(-operator.frame_ndim, 0)))
 
 
-def uncentered(batch: Batch, operator: Operator) -> Batch:
-    """The batch with its patterns and valid pixels in the operator's order."""
+def require_far_field(operator: Operator) -> None:
+    """Refuse to move DC for an operator that has none."""
     if not (operator.is_far_field or isinstance(operator, FunctionOperator)):
         raise ValueError(
-            f"centered=True is for far-field patterns, and this {type(operator).__name__} does "
-            "not make them; leave it out"
+            f"centered is for far-field patterns, and this {type(operator).__name__} does not "
+            "make them; leave it out"
         )
+
+
+def uncentered(batch: Batch, operator: Operator) -> Batch:
+    """The batch with its patterns and valid pixels in the operator's order."""
+    require_far_field(operator)
     valid = None if batch.valid is None else uncenter(batch.valid, operator)
     return dataclasses.replace(batch, y=uncenter(batch.y, operator), valid=valid)
 

@@ -28,8 +28,9 @@ class RiemannianGradientDescent(GradientSolver):
         z ← √λ (v₁u + v₂q/‖q‖)
 
     The next Az is a combination of Au and Aq, so a step applies A and Aᴴ once each. Starts from
-    `TruncatedSpectral` with 100 power iterations. Cai, Li and Li's weighted Riemannian gradient
-    descent, Algorithm 1. See also `Solver` and `ScheduledSolver`.
+    `TruncatedSpectral` with 100 power iterations. Cai, Li and Li, "Weighted Riemannian
+    optimization for solving quadratic equations from Gaussian magnitude measurements",
+    Algorithm 1. See also `Solver` and `ScheduledSolver`.
 
     Args:
         metric: "weighted" or "canonical".

@@ -1,0 +1,26 @@
+"""Reads and writes arrays, photographs, problems, results and trained solvers.
+
+Nothing here runs code from a file. Bad content raises `ValueError` with one line that names the
+file, the cause and the cure.
+"""
+
+from torchphase.io.arrays import read_array
+from torchphase.io.checkpoints import load_operator, load_solver, save_solver
+from torchphase.io.photographs import list_images, read_image, write_image
+from torchphase.io.problems import StoredProblem, load_problem, save_problem
+from torchphase.io.results import load_result, save_result
+
+__all__ = [
+    "StoredProblem",
+    "list_images",
+    "load_operator",
+    "load_problem",
+    "load_result",
+    "load_solver",
+    "read_array",
+    "read_image",
+    "save_problem",
+    "save_result",
+    "save_solver",
+    "write_image",
+]

@@ -1,0 +1,144 @@
+"""One array from any source: a file, a key in a file, or a folder or glob of frames."""
+
+import glob
+import os
+from collections.abc import Collection, Iterable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from torchphase.io.containers import STANDARD_DATASETS, container_kind, open_container, read_npy
+from torchphase.io.guards import (
+    MAX_BYTES,
+    PathLike,
+    RefusedError,
+    check_size,
+    existing_file,
+    reading,
+)
+from torchphase.io.rasters import IMAGE_SUFFIXES, TIFF_SIGNATURES, read_frames, read_tiff
+from torchphase.io.text import read_text
+
+Source = PathLike | Sequence[PathLike]
+
+CONTAINER_SUFFIXES = (".npz", ".mat", ".h5", ".hdf5", ".hdf", ".cxi", ".nxs")
+# A folder is taken for the first of these groups that it holds; other files are strays.
+_FRAME_GROUPS = ((".tif", ".tiff"), (".npy",), IMAGE_SUFFIXES, CONTAINER_SUFFIXES, (".csv",), (".txt",))
+
+
+class Stored(NamedTuple):
+    """An array, and its origin: "matlab", "frames" (stacked along the first axis) or "array"."""
+
+    values: np.ndarray
+    origin: str
+
+
+def read_array(
+    source: Source, *, decimal: str | None = None, max_bytes: int = MAX_BYTES
+) -> np.ndarray:
+    """Read numbers with their stored type and values.
+
+    Args:
+        source: a .npy, .npz, .mat, HDF5, CXI, TIFF, PNG, CSV or text file; "file:key" for one array
+            of several; or a folder, a glob or a list of frames, stacked along a new first axis.
+            Folders and globs are taken in natural order, 2 before 10.
+        decimal: the decimal mark of a text file, "." or ","; needed only where it is ambiguous.
+        max_bytes: refuse an array whose declared size is larger.
+    """
+    return read_stored(source, (), decimal, max_bytes).values
+
+
+def read_stored(source: Source, names: Sequence[str], decimal: str | None, max_bytes: int) -> Stored:
+    """`read_array` for a field that may be stored under any of `names`."""
+    if not isinstance(source, str | os.PathLike):
+        return _stack(list(source), names, decimal, max_bytes)
+    path, key = split_key(source)
+    if path.is_dir() or (not path.exists() and glob.has_magic(str(path))):
+        files = list_files(path, *_FRAME_GROUPS) if path.is_dir() else list_files(path)
+        frames = [f"{file}:{key}" if key else file for file in files]
+        return _stack(frames, names, decimal, max_bytes)
+    stored = _read_file(existing_file(path), key, names, decimal, max_bytes)
+    return Stored(numeric(stored.values, source), stored.origin)
+
+
+def split_key(source: PathLike) -> tuple[Path, str | None]:
+    """Part "scan.h5:/entry/data" into file and key, minding drive letters and colons in names."""
+    text = os.fspath(source)
+    if not os.path.exists(text):
+        for index in reversed([i for i, letter in enumerate(text) if letter == ":" and i > 1]):
+            head = text[:index]
+            if os.path.exists(head) or head.lower().endswith(CONTAINER_SUFFIXES):
+                return Path(head), text[index + 1 :]
+    return Path(text), None
+
+
+def list_files(place: PathLike, *groups: Collection[str]) -> list[Path]:
+    """The visible files of a folder or glob in natural order, of the first group that has any."""
+    from natsort import natsorted, ns
+
+    path = Path(place)
+    if not path.is_dir() and not glob.has_magic(str(path)):
+        raise FileNotFoundError(f"{path} does not exist or is not a folder; check the path")
+    found: Iterable[Path] = path.iterdir() if path.is_dir() else map(Path, glob.glob(str(path)))
+    files = [file for file in found if file.is_file() and not file.name.startswith(".")]
+    options = [[file for file in files if file.suffix.lower() in group] for group in groups]
+    for chosen in options or [files]:
+        if chosen:
+            return natsorted(chosen, key=str, alg=ns.PATH | ns.IGNORECASE)
+    kinds = f" ending in {', '.join(groups[0])}, ..." if groups else ""
+    raise RefusedError(f"found no files{kinds} in {path}; check the path")
+
+
+def numeric(array: np.ndarray, name: object) -> np.ndarray:
+    """The array in native byte order, if it holds numbers."""
+    if array.dtype.kind not in "biufc" or array.size == 0:
+        raise RefusedError(
+            f"{name} must hold numbers, but has type {array.dtype} and shape {array.shape}"
+        )
+    return array.astype(array.dtype.newbyteorder("="), copy=False)
+
+
+def _read_file(
+    path: Path, key: str | None, names: Sequence[str], decimal: str | None, max_bytes: int
+) -> Stored:
+    if container_kind(path):
+        with open_container(path, max_bytes) as container:
+            if key is None and len(container.keys) == 1:
+                key = container.keys[0]
+            key = container.require(*([key] if key else [*names, *STANDARD_DATASETS]))
+            return Stored(container.read(key), "matlab" if container.from_matlab else "array")
+    if key is not None:
+        raise RefusedError(f"{path} holds a single array and no keys; leave out ':{key}'")
+    with path.open("rb") as file:
+        head = file.read(6)
+        if head == b"\x93NUMPY":
+            file.seek(0)
+            with reading(path, "a .npy file"):
+                return Stored(read_npy(file, path.stat().st_size, path, max_bytes), "array")
+    if head[:4] in TIFF_SIGNATURES:
+        return Stored(read_tiff(path, max_bytes)[0], "frames")
+    if path.suffix.lower() in IMAGE_SUFFIXES or head.startswith(b"\x89PNG"):
+        return Stored(read_frames(path, max_bytes), "frames")
+    if path.suffix.lower() == ".npy":
+        raise RefusedError(f"{path} is truncated, pickled or not a .npy file; use numpy.save")
+    columns_expected = bool({"matrix", "positions"} & set(names))
+    return Stored(read_text(path, decimal, columns_expected, max_bytes), "matlab")
+
+
+def _stack(
+    sources: list[PathLike], names: Sequence[str], decimal: str | None, max_bytes: int
+) -> Stored:
+    if not sources:
+        raise RefusedError("the list of frames is empty")
+    first = read_stored(sources[0], names, decimal, max_bytes).values
+    check_size(f"the stack from {sources[0]}", (len(sources), *first.shape), first.itemsize, max_bytes)
+    frames = [first]
+    for source in sources[1:]:
+        frames.append(read_stored(source, names, decimal, max_bytes).values)
+        if frames[-1].shape != first.shape:
+            raise RefusedError(
+                f"{source} has shape {frames[-1].shape} but {sources[0]} has {first.shape}; move "
+                "it away, or choose the frames with a glob"
+            )
+    return Stored(np.stack(frames), "frames")

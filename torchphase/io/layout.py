@@ -1,0 +1,76 @@
+"""Puts axes in our order: batch first, then the stack of masks or frames, then the pixels."""
+
+import numpy as np
+
+from torchphase.io.arrays import Stored
+from torchphase.io.guards import RefusedError
+
+STACK_AXES = ("first", "last")
+
+
+def readings(
+    stored: Stored, shape: tuple[int, ...], stacked: bool, stack_axis: str | None
+) -> dict[str, np.ndarray]:
+    """The ways to see an array as (..., *shape): as it is ("first"), or as MATLAB has it ("last").
+
+    MATLAB's order is the pixels, then the stack if there is one, then the batch.
+    """
+    array, ndim = stored.values, len(shape)
+    if ndim == 1 and array.ndim == 2 and stored.origin == "matlab" and 1 in array.shape:
+        array = array.ravel()
+    if stacked and shape[0] == 1 and array.shape == shape[1:]:
+        array = array[None]
+    found = {}
+    if array.shape[-ndim:] == shape:
+        found["first"] = array
+    if array.ndim >= ndim and (stacked or array.ndim > ndim) and stored.origin != "frames":
+        sample = [ndim - 1, *range(ndim - 1)] if stacked else range(ndim)
+        moved = array.transpose(*range(ndim, array.ndim), *sample)
+        if moved.shape[-ndim:] == shape:
+            found["last"] = moved
+    return {stack_axis: found[stack_axis]} if stack_axis and stack_axis in found else found
+
+
+def arrange(
+    stored: Stored, name: str, shape: tuple[int, ...], stacked: bool, stack_axis: str | None
+) -> np.ndarray:
+    """The array as (..., *shape)."""
+    found = readings(stored, shape, stacked, stack_axis)
+    if not found:
+        raise RefusedError(
+            f"{name} has shape {stored.values.shape}, but the operator needs (..., "
+            f"{', '.join(map(str, shape))}); check that the files belong together"
+        )
+    if len(found) > 1 and stored.origin == "matlab":
+        raise _doubt(name, stored.values.shape)
+    return next(iter(found.values()))
+
+
+def mask_axis(masks: Stored, data: Stored, truth: Stored | None) -> str:
+    """Whether masks are stacked "first" or "last": by what fits the data, then by what is likely."""
+    shape = masks.values.shape
+    shapes = {"first": shape, "last": (shape[-1], *shape[:-1])}
+    fitting = [axis for axis in STACK_AXES if readings(data, shapes[axis], True, None)]
+    if len(fitting) > 1 and truth is not None:
+        fitting = [axis for axis in fitting if readings(truth, shapes[axis][1:], False, None)]
+    if masks.origin == "frames" or len(fitting) == 1:
+        return "first" if masks.origin == "frames" else fitting[0]
+    first, last = shape[0], shape[-1]
+    square = len(shape) == 3 and shape[0] == shape[1]
+    if masks.origin != "matlab":  # the documented order stands unless it is absurd
+        absurd = 4 * last <= min(shape[:-1]) or (2 * last <= min(shape[:-1]) and first >= 32)
+        return "last" if absurd else "first"
+    if last < min(shape[:-1]) and (square or 2 * last <= first):
+        return "last"
+    if first < min(shape[1:]) and (shape[1:] == (last, last) or 2 * first <= last):
+        return "first"
+    if not fitting:
+        return "first"  # the mismatch is the better message
+    raise _doubt("masks", shape)
+
+
+def _doubt(name: str, shape: tuple[int, ...]) -> RefusedError:
+    return RefusedError(
+        f"{name} of shape {shape} could be stacked along the first or the last axis; say which "
+        "with --stack-axis first or --stack-axis last"
+    )

@@ -1,0 +1,156 @@
+"""Operators to and from the named arrays of a problem file."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchphase._tensors import as_floating, as_tensor
+from torchphase.io.descriptions import build, describe, replace_leaves
+from torchphase.io.guards import RefusedError, check_size, reading
+from torchphase.io.results import to_numpy
+from torchphase.operators.base import Operator
+from torchphase.operators.coded_diffraction import CodedDiffraction
+from torchphase.operators.dense import DenseOperator, GaussianOperator
+from torchphase.operators.fourier import OversampledFourier
+from torchphase.operators.propagation import Propagation
+from torchphase.operators.ptychography import Ptychography
+
+Fields = Mapping[str, np.ndarray]
+
+# The arrays of an operator that has no fields of its own are named with this and a number.
+ARRAY_PREFIX = "operator_array_"
+GEOMETRY = ("wavelength", "pixel_size", "distances")
+
+
+def to_fields(operator: Operator) -> dict[str, np.ndarray]:
+    """The fields from which `from_fields` builds the same operator."""
+    fields: dict[str, Any] = {"signal_shape": operator.signal_shape}
+    propagator = getattr(operator, "propagator", None)
+    if type(operator) is CodedDiffraction:
+        fields = {"masks": operator.transmission()}
+    elif type(operator) is DenseOperator or type(operator) is GaussianOperator:
+        fields["matrix"] = operator.matrix
+    elif type(operator) is OversampledFourier:
+        fields["padded_shape"] = operator.padded_shape
+    elif type(operator) is Propagation:
+        fields |= _geometry(operator)
+    elif type(operator) is Ptychography and type(propagator) in (type(None), Propagation):
+        fields |= {"probe": operator.probe, "positions": operator.positions}
+        fields |= {} if propagator is None else _geometry(propagator)
+    else:
+        return _described(operator)
+    return {k: to_numpy(v) if isinstance(v, Tensor) else np.asarray(v) for k, v in fields.items()}
+
+
+def _geometry(operator: Propagation) -> dict[str, Any]:
+    return {name: getattr(operator, name) for name in (*GEOMETRY, "padding", "band_limit")}
+
+
+def _described(operator: Operator) -> dict[str, np.ndarray]:
+    fields: dict[str, np.ndarray] = {}
+
+    def store(tensor: Tensor) -> str:
+        key = f"{ARRAY_PREFIX}{len(fields)}"
+        fields[key] = to_numpy(tensor)
+        return key
+
+    description = describe(operator)
+    try:
+        build(description)
+    except RefusedError:
+        raise ValueError(
+            f"a file cannot hold the code of this {type(operator).__name__}; save the problem with "
+            "op=None and pass operator= to load_problem"
+        ) from None
+    text = json.dumps(replace_leaves(description, Tensor, store))
+    return fields | {"operator": np.asarray(text)}
+
+
+def from_fields(fields: Fields, data_shape: tuple[int, ...], max_bytes: int) -> Operator | None:
+    """The operator that the fields define, if any; masks must already be stacked first."""
+    if "masks" in fields and "matrix" in fields:
+        raise RefusedError("there are both masks and a matrix; keep the one that made the data")
+    shape = _whole_numbers(fields, "signal_shape")
+    operator: Operator
+    if "masks" in fields:
+        operator = CodedDiffraction(fields["masks"])
+    elif "matrix" in fields:
+        operator = DenseOperator(fields["matrix"], shape)
+    elif "operator" in fields:
+        with reading("the field 'operator'", "a description"):
+            description = json.loads(fields["operator"].item())
+        arrays = {k: as_tensor(v, k) for k, v in fields.items() if k.startswith(ARRAY_PREFIX)}
+        operator = build(replace_leaves(description, str, lambda text: arrays.get(text, text)))
+        if not isinstance(operator, Operator):
+            raise RefusedError("the field 'operator' does not describe an operator")
+    elif "positions" in fields:
+        operator = _ptychography(fields, shape, data_shape)
+    elif "distances" in fields:
+        count = fields["distances"].size
+        last = len(data_shape) == 3 and data_shape[0] != count == data_shape[2]
+        operator = _propagation(fields, shape or (data_shape[:2] if last else data_shape[-2:]))
+    elif shape is not None or "support" in fields or "padded_shape" in fields:
+        shape = shape or (fields["support"].shape if "support" in fields else None)
+        padded = _whole_numbers(fields, "padded_shape") or data_shape[-len(shape or ()) :]
+        operator = OversampledFourier(shape or padded, padded)
+    else:
+        return None
+    for part in operator.modules():
+        if isinstance(part, Operator):
+            margin = 2 * getattr(part, "padding", 0)
+            check_size("the signal", [size + margin for size in part.signal_shape], 8, max_bytes)
+    return operator
+
+
+def _whole_numbers(fields: Fields, name: str) -> tuple[int, ...] | None:
+    if name not in fields:
+        return None
+    values = fields[name].ravel()
+    if len(values) > 8 or not np.isfinite(values).all() or (values % 1).any():
+        raise RefusedError(f"{name} must be a few whole numbers; got {values[:8].tolist()}")
+    return tuple(int(value) for value in values)
+
+
+def _propagation(fields: Fields, shape: tuple[int, ...]) -> Propagation:
+    missing = [name for name in GEOMETRY if name not in fields]
+    if missing:
+        raise RefusedError(f"propagation also needs {' and '.join(missing)}, in metres")
+    distances = fields["distances"]
+    single = distances.size == 1 and distances.ndim != 1
+    return Propagation(
+        shape,
+        wavelength=fields["wavelength"].item(),
+        pixel_size=fields["pixel_size"].ravel().tolist(),
+        distances=distances.item() if single else distances.ravel().tolist(),
+        padding=(_whole_numbers(fields, "padding") or (0,))[0],
+        band_limit=bool(fields["band_limit"].item()) if "band_limit" in fields else None,
+    )
+
+
+def _ptychography(
+    fields: Fields, shape: tuple[int, ...] | None, data_shape: tuple[int, ...]
+) -> Ptychography:
+    positions = fields["positions"]
+    positions = positions.T if positions.shape[-1:] != (2,) else positions
+    probe = fields.get("probe", fields.get("probe_guess"))
+    if probe is None:
+        last = data_shape[0] != len(positions) == data_shape[-1]
+        probe = np.ones(data_shape[:2] if last else data_shape[-2:], dtype=np.float32)
+    propagator = _propagation(fields, probe.shape) if "distances" in fields else None
+    return Ptychography(probe, positions, propagator=propagator, signal_shape=shape)
+
+
+def guess_probe(operator: Ptychography, y: Tensor, valid: Tensor | None) -> None:
+    """Set the probe to the mean measured amplitude, sent back from the detector."""
+    frames = as_floating(y if valid is None else torch.where(valid, y, torch.nan), "y")
+    mean = frames.reshape(-1, *operator.probe.shape).nanmean(0)
+    amplitude = mean.nan_to_num(float(mean.nanmedian())).relu().sqrt()
+    if operator.propagator is None:
+        probe = torch.fft.fftshift(torch.fft.ifft2(amplitude, norm="ortho"))
+    else:
+        probe = operator.propagator.adjoint(amplitude.view(operator.propagator.measurement_shape))
+    operator.probe.copy_(probe)

@@ -1,0 +1,145 @@
+"""Result files."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchphase import __version__
+from torchphase.io.containers import container_kind, open_container
+from torchphase.io.descriptions import describe, replace_leaves
+from torchphase.io.guards import (
+    FORMAT_VERSION,
+    MAX_BYTES,
+    PathLike,
+    RefusedError,
+    check_version,
+    existing_file,
+)
+from torchphase.io.photographs import write_image
+from torchphase.io.rasters import TIFF_SIGNATURES, read_tiff
+from torchphase.io.writing import ARRAY_SUFFIXES, atomic, check_destination, write_arrays
+from torchphase.metrics import align_phase
+from torchphase.operators.ptychography import Ptychography
+from torchphase.reconstruction.result import Result
+
+RESULT_SUFFIXES = (*ARRAY_SUFFIXES, ".tif", ".tiff", ".png")
+# The share of an image that may be imaginary or negative for its modulus to say it all.
+NEGLIGIBLE_PHASE = 0.01
+
+
+def to_numpy(tensor: Tensor) -> np.ndarray:
+    """The values on the host."""
+    return tensor.detach().cpu().resolve_conj().resolve_neg().numpy()
+
+
+def phase_picture(path: Path) -> Path:
+    """Where the phase goes when a result is written as PNG."""
+    return path.with_name(f"{path.stem}_phase{path.suffix}")
+
+
+def check_result_destination(path: PathLike, overwrite: bool) -> Path:
+    """Find out before the work whether `save_result` could write here."""
+    file = check_destination(path, RESULT_SUFFIXES, overwrite)
+    if file.suffix.lower() == ".png":
+        check_destination(phase_picture(file), None, overwrite)
+    return file
+
+
+def save_result(path: PathLike, result: Result, *, overwrite: bool = False) -> None:
+    """Write a result atomically, with its solver, settings, seed and version.
+
+    x is stored with the global phase that makes it most nearly real and positive.
+
+    Args:
+        path: .npz, .mat, .h5 and .hdf5 hold everything. A float .tif holds x, or its amplitude and
+            then its phase. A .png shows the amplitude, and NAME_phase.png any phase.
+        result: from `reconstruct`.
+        overwrite: replace an existing file.
+    """
+    file = check_result_destination(path, overwrite)
+    x = align_phase(result.x, ndim=len(result.operator.signal_shape))
+    settings = replace_leaves(describe(result.solver), Tensor, lambda t: f"array {tuple(t.shape)}")
+    record = {
+        "format_version": FORMAT_VERSION,
+        "version": __version__,
+        "solver": type(result.solver).__name__,
+        "settings": json.dumps(settings),
+        "seed": result.seed,
+        "tolerance": result.tolerance,
+        "notes": json.dumps(result.notes),
+        "status": np.asarray(result.status).tolist(),
+        "residual": to_numpy(result.residual),
+        "iterations": to_numpy(result.iterations),
+        "solved": to_numpy(result.solved),
+    }
+    fields = {key: np.asarray(value) for key, value in record.items()}
+    if file.suffix.lower() in ARRAY_SUFFIXES:
+        refinable = isinstance(result.operator, Ptychography)
+        tensors: dict[str, Any] = {
+            "x": x,
+            "history": result.history,
+            "rejected": result.rejected,
+            "inlier_residual": result.inlier_residual,
+            "probe": result.operator.probe if refinable else None,
+        }
+        arrays = {key: to_numpy(value) for key, value in tensors.items() if value is not None}
+        write_arrays(file, arrays | fields, overwrite)
+        return
+    plain = {key: value.tolist() for key, value in fields.items()}
+    if file.suffix.lower() == ".png":
+        _write_png(file, x, plain, overwrite)
+    else:
+        _write_tiff(file, x, plain, overwrite)
+
+
+def has_phase(x: Tensor) -> bool:
+    """Whether an aligned signal differs visibly from its modulus."""
+    return bool((x - x.abs()).norm() > NEGLIGIBLE_PHASE * x.norm())
+
+
+def _write_png(file: Path, x: Tensor, record: dict[str, Any], overwrite: bool) -> None:
+    text = {"torchphase": json.dumps(record)}
+    if has_phase(x) or phase_picture(file).exists():  # never leave the phase of an earlier result
+        phase = x.angle() + math.pi
+        write_image(phase_picture(file), phase, white=2 * math.pi, text=text, overwrite=overwrite)
+    write_image(file, x.abs(), text=text, overwrite=overwrite)
+
+
+def _write_tiff(file: Path, x: Tensor, record: dict[str, Any], overwrite: bool) -> None:
+    import tifffile
+
+    planes = torch.stack([x.abs(), x.angle()]) if x.is_complex() else x
+    metadata = {"torchphase": record, "polar": x.is_complex()}
+    with atomic(file, None, overwrite) as scratch:
+        tifffile.imwrite(scratch, to_numpy(planes), photometric="minisblack", metadata=metadata)
+
+
+def load_result(path: PathLike, *, max_bytes: int = MAX_BYTES) -> dict[str, Any]:
+    """The fields of a .npz, .mat, HDF5 or TIFF result.
+
+    Arrays come as NumPy arrays, single values as Python's, `settings` as a dict and `notes` as a
+    list.
+    """
+    file = existing_file(path)
+    with file.open("rb") as stream:
+        is_tiff = stream.read(4) in TIFF_SIGNATURES
+    fields: dict[str, Any] = {}
+    if is_tiff:
+        planes, metadata = read_tiff(file, max_bytes)
+        fields = {key: np.asarray(value) for key, value in metadata.get("torchphase", {}).items()}
+        fields["x"] = planes[0] * np.exp(1j * planes[1]) if metadata.get("polar") else planes
+    elif container_kind(file):
+        with open_container(file, max_bytes) as container:
+            fields = {key: container.read(key) for key in container.keys}
+    if not {"x", "format_version", "settings", "notes"} <= fields.keys():
+        raise RefusedError(f"{file} is not a result that torchphase wrote as arrays or TIFF")
+    for key in fields.keys() & {"solved", "rejected"}:
+        fields[key] = fields[key].astype(bool)
+    fields = {key: value if value.ndim else value.item() for key, value in fields.items()}
+    check_version(file, fields["format_version"])
+    return fields | {key: json.loads(fields[key]) for key in ("settings", "notes")}

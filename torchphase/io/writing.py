@@ -1,0 +1,85 @@
+"""Atomic writes that never replace a file by surprise."""
+
+import contextlib
+import json
+import os
+import secrets
+from collections.abc import Collection, Iterator, Mapping
+from pathlib import Path
+
+import numpy as np
+
+from torchphase.io.containers import SHAPES_KEY
+from torchphase.io.guards import PathLike
+
+ARRAY_SUFFIXES = (".npz", ".mat", ".h5", ".hdf5")
+
+
+def check_destination(path: PathLike, suffixes: Collection[str] | None, overwrite: bool) -> Path:
+    """Make the folder and try writing in it, so that no work is done for a file that cannot be."""
+    file = Path(path)
+    if file.is_dir():
+        raise IsADirectoryError(f"{file} is a folder; name a file")
+    if suffixes is not None and file.suffix.lower() not in suffixes:
+        raise ValueError(f"cannot write {file}: its name must end in {', '.join(suffixes)}")
+    try:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        trial = _scratch(file)
+        trial.touch()
+        trial.unlink()
+    except OSError as error:
+        raise PermissionError(
+            f"cannot write in {file.parent} ({error.strerror}); choose another destination"
+        ) from None
+    if file.exists() and not overwrite:
+        raise FileExistsError(
+            f"{file} exists; choose another name, or replace it with --overwrite (overwrite=True)"
+        )
+    return file
+
+
+def _scratch(file: Path) -> Path:
+    return file.with_name(f".{secrets.token_hex(6)}.partial{file.suffix}")
+
+
+@contextlib.contextmanager
+def atomic(path: PathLike, suffixes: Collection[str] | None, overwrite: bool) -> Iterator[Path]:
+    """A hidden file to write, which takes the destination's name once it is whole."""
+    file = check_destination(path, suffixes, overwrite)
+    scratch = _scratch(file)
+    try:
+        yield scratch
+        with scratch.open("rb+") as written:
+            os.fsync(written.fileno())
+        check_destination(file, None, overwrite)
+        scratch.replace(file)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_arrays(path: PathLike, arrays: Mapping[str, np.ndarray], overwrite: bool) -> None:
+    """Named arrays of numbers or strings, as .npz, .mat or HDF5 by the suffix."""
+    with atomic(path, ARRAY_SUFFIXES, overwrite) as scratch:
+        suffix = scratch.suffix.lower()
+        if suffix == ".npz":
+            with scratch.open("wb") as file:
+                np.savez(file, **arrays)  # type: ignore[arg-type]
+        elif suffix == ".mat":
+            _write_mat(scratch, arrays)
+        else:
+            import h5py
+
+            with h5py.File(scratch, "w") as store:
+                for key, array in arrays.items():
+                    is_text = array.dtype.kind == "U"
+                    store[key] = array.astype(h5py.string_dtype()) if is_text else array
+
+
+def _write_mat(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
+    import scipy.io
+
+    if any(array.nbytes >= 2**31 for array in arrays.values()):
+        raise ValueError("a .mat variable holds at most 2 GiB; write .h5, which MATLAB reads too")
+    shapes = json.dumps({key: array.shape for key, array in arrays.items()})
+    flat = {key: a.ravel() if a.dtype.kind == "U" else a for key, a in arrays.items()}
+    scipy.io.savemat(path, {**flat, SHAPES_KEY: shapes}, appendmat=False, oned_as="column")
