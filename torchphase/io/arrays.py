@@ -1,14 +1,14 @@
 """One array from any source: a file, a key in a file, or a folder or glob of frames."""
 
-import glob
 import os
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from torchphase.io.containers import STANDARD_DATASETS, container_kind, open_container, read_npy
+from torchphase.io.folders import FRAME_GROUPS, is_many, list_files, split_key
 from torchphase.io.guards import (
     MAX_BYTES,
     PathLike,
@@ -21,10 +21,6 @@ from torchphase.io.rasters import IMAGE_SUFFIXES, TIFF_SIGNATURES, read_frames, 
 from torchphase.io.text import read_text
 
 Source = PathLike | Sequence[PathLike]
-
-CONTAINER_SUFFIXES = (".npz", ".mat", ".h5", ".hdf5", ".hdf", ".cxi", ".nxs")
-# A folder is taken for the first of these groups that it holds; other files are strays.
-_FRAME_GROUPS = ((".tif", ".tiff"), (".npy",), IMAGE_SUFFIXES, CONTAINER_SUFFIXES, (".csv",), (".txt",))
 
 
 class Stored(NamedTuple):
@@ -49,45 +45,18 @@ def read_array(
     return read_stored(source, (), decimal, max_bytes).values
 
 
-def read_stored(source: Source, names: Sequence[str], decimal: str | None, max_bytes: int) -> Stored:
+def read_stored(
+    source: Source, names: Sequence[str], decimal: str | None, max_bytes: int
+) -> Stored:
     """`read_array` for a field that may be stored under any of `names`."""
     if not isinstance(source, str | os.PathLike):
         return _stack(list(source), names, decimal, max_bytes)
     path, key = split_key(source)
-    if path.is_dir() or (not path.exists() and glob.has_magic(str(path))):
-        files = list_files(path, *_FRAME_GROUPS) if path.is_dir() else list_files(path)
-        frames = [f"{file}:{key}" if key else file for file in files]
+    if is_many(path):
+        frames = [f"{file}:{key}" if key else file for file in list_files(path, *FRAME_GROUPS)]
         return _stack(frames, names, decimal, max_bytes)
     stored = _read_file(existing_file(path), key, names, decimal, max_bytes)
     return Stored(numeric(stored.values, source), stored.origin)
-
-
-def split_key(source: PathLike) -> tuple[Path, str | None]:
-    """Part "scan.h5:/entry/data" into file and key, minding drive letters and colons in names."""
-    text = os.fspath(source)
-    if not os.path.exists(text):
-        for index in reversed([i for i, letter in enumerate(text) if letter == ":" and i > 1]):
-            head = text[:index]
-            if os.path.exists(head) or head.lower().endswith(CONTAINER_SUFFIXES):
-                return Path(head), text[index + 1 :]
-    return Path(text), None
-
-
-def list_files(place: PathLike, *groups: Collection[str]) -> list[Path]:
-    """The visible files of a folder or glob in natural order, of the first group that has any."""
-    from natsort import natsorted, ns
-
-    path = Path(place)
-    if not path.is_dir() and not glob.has_magic(str(path)):
-        raise FileNotFoundError(f"{path} does not exist or is not a folder; check the path")
-    found: Iterable[Path] = path.iterdir() if path.is_dir() else map(Path, glob.glob(str(path)))
-    files = [file for file in found if file.is_file() and not file.name.startswith(".")]
-    options = [[file for file in files if file.suffix.lower() in group] for group in groups]
-    for chosen in options or [files]:
-        if chosen:
-            return natsorted(chosen, key=str, alg=ns.PATH | ns.IGNORECASE)
-    kinds = f" ending in {', '.join(groups[0])}, ..." if groups else ""
-    raise RefusedError(f"found no files{kinds} in {path}; check the path")
 
 
 def numeric(array: np.ndarray, name: object) -> np.ndarray:
@@ -132,7 +101,9 @@ def _stack(
     if not sources:
         raise RefusedError("the list of frames is empty")
     first = read_stored(sources[0], names, decimal, max_bytes).values
-    check_size(f"the stack from {sources[0]}", (len(sources), *first.shape), first.itemsize, max_bytes)
+    check_size(
+        f"the stack from {sources[0]}", (len(sources), *first.shape), first.itemsize, max_bytes
+    )
     frames = [first]
     for source in sources[1:]:
         frames.append(read_stored(source, names, decimal, max_bytes).values)

@@ -100,12 +100,19 @@ def build(description: Any, classes: Sequence[Any] = ()) -> Any:
     return kind(**{name: build(value, classes) for name, value in arguments.items()})
 
 
-def _resolve(path: str, classes: Sequence[Any]) -> Any:
+def find_class(path: str) -> type | None:
+    """Our class of this name, in any letter case, with or without hyphens and the package."""
     package, _, name = path.rpartition(".")
-    if package.partition(".")[0] in ("", "torchphase"):
-        for known, kind in _OUR_CLASSES.items():
-            if known.lower() == re.sub(r"[-_ ]", "", name).lower():
-                return kind
+    if package.partition(".")[0] not in ("", "torchphase"):
+        return None
+    wanted = re.sub(r"[-_ ]", "", name).lower()
+    return next((kind for known, kind in _OUR_CLASSES.items() if known.lower() == wanted), None)
+
+
+def _resolve(path: str, classes: Sequence[Any]) -> Any:
+    if ours := find_class(path):
+        return ours
+    name = path.rpartition(".")[2]
     for item in classes:
         if (item if isinstance(item, type) else type(item)).__name__ == name:
             return item

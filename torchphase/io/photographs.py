@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchphase._tensors import ArrayLike, as_floating
-from torchphase.io.arrays import list_files
+from torchphase.io.folders import list_files
 from torchphase.io.guards import MAX_BYTES, PathLike, existing_file
 from torchphase.io.rasters import IMAGE_SUFFIXES, open_picture, pixels, read_tiff
 from torchphase.io.writing import atomic

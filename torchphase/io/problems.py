@@ -58,7 +58,9 @@ class StoredProblem:
 
     def to(self, device: torch.device | str) -> "StoredProblem":
         """The problem on a device. The operator moves in place, as modules do."""
-        tensors = {k: v.to(device) for k, v in vars(self).items() if isinstance(v, Tensor | Operator)}
+        tensors = {
+            k: v.to(device) for k, v in vars(self).items() if isinstance(v, Tensor | Operator)
+        }
         return dataclasses.replace(self, **tensors)  # type: ignore[arg-type]
 
 
@@ -127,7 +129,8 @@ def load_problem(
     if operator is None:
         raise RefusedError(
             f"{source} has no masks, matrix or other operator ({values.get('keys', 'no keys')}); "
-            "give --masks or --matrix, or for one far-field pattern --support or --signal-shape"
+            "give --masks or --matrix, for one far-field pattern --support or --signal-shape, or "
+            "for a folder of problem files a folder as -o"
         )
 
     shape = operator.measurement_shape

@@ -16,7 +16,9 @@ _TWO_WHOLE_NUMBERS = re.compile(r"[+-]?\d+(?:,(\d+)([eE][+-]?\d+)?)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
-def read_text(path: Path, decimal: str | None, columns_expected: bool, max_bytes: int) -> np.ndarray:
+def read_text(
+    path: Path, decimal: str | None, columns_expected: bool, max_bytes: int
+) -> np.ndarray:
     """A float64 or complex128 matrix. Title and header rows above the numbers are skipped.
 
     Args:
@@ -117,14 +119,9 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def _is_heading(cells: list[str]) -> bool:
-    """A heading starts with no number. A row with only some bad cells is data, and an error."""
-    numbers = [_number(cell, mark) is not None for cell in cells for mark in ".,"]
-    starts_with_word = re.match(r"[^\W\d]", cells[0]) is not None and not any(numbers[:2])
-    return not any(numbers) or (starts_with_word and not all(map(any, _twos(numbers[2:]))))
-
-
-def _twos(flags: list[bool]) -> list[tuple[bool, bool]]:
-    return list(zip(flags[::2], flags[1::2], strict=True))
+    """A row of words, or a title with a number in it. One bad cell among numbers is no heading."""
+    words = [all(_number(cell, mark) is None for mark in ".,") for cell in cells]
+    return words[0] and (2 * sum(words) >= len(words) or len(words) <= 2)
 
 
 def _number(cell: str, mark: str) -> complex | None:

@@ -15,8 +15,8 @@ from torchphase._tensors import ArrayLike
 from torchphase.operators.base import Operator
 from torchphase.operators.fourier import OversampledFourier
 from torchphase.operators.propagation import Propagation
-from torchphase.priors.total_variation import ResidualTotalVariation
 from torchphase.priors.combination import CombinedPrior, PriorLike, as_prior
+from torchphase.priors.total_variation import ResidualTotalVariation
 from torchphase.reconstruction.inputs import check_values, uncentered
 from torchphase.reconstruction.job import Job, Report
 from torchphase.reconstruction.result import ReconstructionWarning, Result

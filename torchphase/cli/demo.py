@@ -1,0 +1,37 @@
+"""`torchphase demo`."""
+
+import itertools
+from argparse import Namespace
+from pathlib import Path
+
+from torchphase.cli.plots import draw_demo
+from torchphase.cli.simulate import load_picture, measure
+from torchphase.cli.solving import make_solver, report, solve
+from torchphase.io.photographs import white_level, write_image
+from torchphase.io.writing import check_destination
+
+
+def _new_folder(overwrite: bool) -> Path:
+    """torchphase-demo, or a numbered name if that is taken, so that the demo always runs."""
+    names = (f"torchphase-demo{f'-{n}' * (n > 1)}" for n in itertools.count(1))
+    return next(Path(name) for name in names if overwrite or not Path(name).exists())
+
+
+def run(options: Namespace) -> int:
+    """Measure a photograph, recover it, and write the picture and a figure."""
+    solver = make_solver(options)
+    x = load_picture(options.image, options)
+    folder = Path(options.output or _new_folder(options.overwrite))
+    picture, figure = (
+        check_destination(folder / name, None, options.overwrite)
+        for name in ("reconstruction.png", "figure.png")
+    )
+    problem = measure(x, options)
+    print(f"Measured {' × '.join(map(str, x.shape))} values through {options.masks} masks")
+    start, _ = solve(problem, solver, options, max_iterations=0, restarts=0, progress=False)
+    result, seconds = solve(problem, solver, options)
+    report("Result", problem, result, seconds)
+    write_image(picture, result.x, white=white_level(x), overwrite=options.overwrite)
+    draw_demo(figure, problem, start.x, result, options.overwrite)
+    print(f"Wrote {picture} and {figure}")
+    return 0

@@ -1,0 +1,33 @@
+"""Dispatches to a command, and turns refusals into one line."""
+
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from torchphase.cli.parser import LIGHTNING_COMMANDS, parse
+
+REFUSED, INTERRUPTED = 2, 130
+
+
+def one_line(error: BaseException) -> str:
+    """The message of an error, without line breaks."""
+    return " ".join(str(error).split()) or type(error).__name__
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command. The status is 0 if all went well, 1 if some input failed, 2 if refused."""
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    try:
+        if words and words[0] in LIGHTNING_COMMANDS:
+            return import_module("torchphase.cli.trainer").run(None if arguments is None else words)
+        options = parse(words)
+        return import_module(f"torchphase.cli.{options.command}").run(options)
+    except (ValueError, TypeError, OSError, MemoryError) as error:
+        if os.environ.get("TORCHPHASE_DEBUG"):
+            raise
+        print(f"torchphase: error: {one_line(error)}", file=sys.stderr)
+        return REFUSED
+    except KeyboardInterrupt:
+        print("torchphase: interrupted; finished results are kept", file=sys.stderr)
+        return INTERRUPTED

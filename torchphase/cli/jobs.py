@@ -1,0 +1,44 @@
+"""One output file for each of many input files."""
+
+import sys
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+
+from torchphase.cli.entry import one_line
+from torchphase.io.folders import result_names
+from torchphase.io.results import check_result_destination
+
+
+def is_folder(output: str) -> bool:
+    """Whether -o names a folder: one that exists, or a name with a final slash or no suffix."""
+    return Path(output).is_dir() or output.endswith(("/", "\\")) or not Path(output).suffix
+
+
+def run_job(files: list[Path], options: Namespace, work: Callable[[Path, Path], bool]) -> int:
+    """Call `work(input, output)` on each file. A failure is reported, and the others go on."""
+    tasks = []
+    for file, name in zip(files, result_names(files), strict=True):
+        destination = Path(options.output) / f"{name}.{options.format}"
+        if destination.resolve() == file.resolve():
+            raise ValueError(f"the result would replace its input {file}; use another folder")
+        if options.resume and destination.exists():
+            continue
+        try:
+            tasks.append(
+                (file, check_result_destination(destination, options.overwrite or options.resume))
+            )
+        except FileExistsError:
+            cure = "go on from there with --resume, or " * (options.command == "reconstruct")
+            raise FileExistsError(
+                f"{destination} exists; {cure}replace it with --overwrite"
+            ) from None
+    failed = 0
+    for file, destination in tasks:
+        try:
+            failed += not work(file, destination)
+        except (ValueError, TypeError, OSError, MemoryError, RuntimeError) as error:
+            failed += 1
+            print(f"{file.name}: failed: {one_line(error)}", file=sys.stderr)
+    print(f"{len(tasks) - failed} done, {len(files) - len(tasks)} done before, {failed} failed")
+    return 1 if failed else 0

@@ -1,0 +1,225 @@
+"""The command line and its YAML form. Nothing here imports torch, so that help is instant."""
+
+import argparse
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn
+
+from torchphase import __version__
+
+LIGHTNING_COMMANDS = {
+    "fit": "train an unrolled solver: fit --config configs/NAME.yaml",
+    "validate": "score a solver on the validation data",
+    "test": "score a solver on the test data",
+    "predict": "reconstruct every file of a folder, on one device or many",
+}
+_SOLVER_PREFIX = "--solver."
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message} (see `{self.prog} --help`)")
+
+
+def _number(kind: type, wanted: str, accepts: Callable[[Any], bool]) -> Callable[[str], Any]:
+    def convert(text: str) -> Any:
+        try:
+            if math.isfinite(kind(text)) and accepts(kind(text)):
+                return kind(text)
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"must be {wanted}; got {text}")
+
+    return convert
+
+
+_COUNT = _number(int, "a whole number, at least 1", lambda value: value >= 1)
+_WHOLE = _number(int, "a whole number, at least 0", lambda value: value >= 0)
+_POSITIVE = _number(float, "a positive number", lambda value: value > 0)
+_SHARE = _number(float, "at least 0 and below 1", lambda value: 0 <= value < 1)
+
+
+def _add_common(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("general").add_argument
+    add("--config", metavar="YAML", help="options by name; the command line overrides them")
+    add("--seed", type=_WHOLE, default=0, help="for everything random (default: 0)")
+    add("--overwrite", action="store_true", help="replace existing files")
+    add("--quiet", action="store_true", help="no progress bar")
+    add("--max-gigabytes", type=_POSITIVE, default=16.0, metavar="GiB", help="largest array (16)")
+
+
+def _add_simulation(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("simulation").add_argument
+    add("--masks", "--num-masks", type=_COUNT, default=12, metavar="L", help="how many (12)")
+    kinds = ("quaternary", "octanary", "uniform", "sign", "binary")
+    add("--kind", choices=kinds, default=kinds[0], help="of mask (quaternary)")
+    add("--grey", "--gray", action="store_true", help="turn colour into grey")
+    add("--size", type=_COUNT, nargs=2, metavar=("H", "W"), help="resize the pictures")
+    add("--photons", type=_POSITIVE, help="Poisson noise with this mean count per pixel")
+    add("--sigma", type=_POSITIVE, help="Gaussian noise, in units of the mean intensity")
+    add("--outliers", type=_SHARE, metavar="SHARE", help="the share of pixels that are corrupted")
+
+
+def _add_solving(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "solving", "Any argument of the solver can be given as --solver.NAME VALUE."
+    ).add_argument
+    add("--solver", metavar="NAME", help="a solver class, such as TruncatedWirtingerFlow")
+    add(
+        "--checkpoint",
+        metavar="FILE",
+        help="a trained solver, and its operator if the data has none",
+    )
+    add("--iterations", "--max-iterations", type=_WHOLE, metavar="N", help="the most to run")
+    add("--step", help="a number, or 'backtracking'")
+    add("--prior", action="append", choices=("real", "non-negative"), help="what the signal is")
+    add("--total-variation", type=_POSITIVE, metavar="WEIGHT", help="smooth between steps")
+    add("--tolerance", type=_POSITIVE, help="the residual that counts as solved")
+    add("--restarts", type=_WHOLE, metavar="N", help="more attempts at unsolved samples")
+    add("--device", default="cpu", help="such as cuda (default: cpu)")
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "data", "A SOURCE is a file, file:key, folder or glob."
+    ).add_argument
+    for name, meaning in {
+        "masks": "the masks, (L, H, W) or (H, W, L)",
+        "matrix": "the matrix, (m, n)",
+        "valid": "non-zero at the pixels to trust",
+        "dark": "a dark frame to subtract, or several to average",
+        "support": "non-zero where the signal may be",
+        "probe": "the probe of a scan",
+        "positions": "the positions of a scan, (J, 2) in pixels",
+    }.items():
+        add(f"--{name}", metavar="SOURCE", help=meaning)
+    add("--signal-shape", type=_COUNT, nargs="+", metavar="N", help="the shape of the signal")
+    add("--wavelength", type=_POSITIVE, metavar="METRES", help="for near-field data")
+    add("--pixel-size", type=_POSITIVE, metavar="METRES", help="for near-field data")
+    add("--distances", type=float, nargs="+", metavar="METRES", help="for near-field data")
+    add("--refine", choices=("probe",), help="fit the probe too; a guessed one always is")
+    add("--amplitude", action="store_true", help="the data are amplitudes, not intensities")
+    add("--centered", "--centred", action="store_true", help="DC is in the middle of each pattern")
+    add("--phase-masks", action="store_true", help="the masks are phases in radians")
+    add("--saturation", type=_POSITIVE, metavar="COUNT", help="ignore pixels at or above this")
+    add("--stack-axis", choices=("first", "last"), help="where masks or frames are stacked")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',' in text files")
+
+
+def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+    parser = _Parser(prog="torchphase", description="Recover x from intensities y = |Ax|².")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+
+    demo = command("demo", "measure a photograph through random masks and recover it")
+    demo.add_argument("image", nargs="?", help="any picture; a sample photograph by default")
+    demo.add_argument("-o", "--output", metavar="FOLDER", help="default: a new torchphase-demo")
+    _add_simulation(demo)
+    _add_solving(demo)
+
+    simulate = command("simulate", "make a problem file from photographs")
+    simulate.add_argument("images", nargs="+", metavar="IMAGE", help="pictures, folders or globs")
+    simulate.add_argument("-o", "--output", help=".npz, .mat or .h5, or a folder for one file each")
+    simulate.add_argument("--checkpoint", metavar="FILE", help="measure with its operator")
+    _add_simulation(simulate)
+
+    reconstruct = command("reconstruct", "recover signals from stored measurements")
+    add = reconstruct.add_argument
+    add("inputs", nargs="+", metavar="SOURCE", help="a problem file, frames, or many problems")
+    add("-o", "--output", help=".npz, .mat, .h5, .tif or .png, or a folder for one result each")
+    add("--picture", metavar="PNG", help="also draw the amplitude, the phase and the convergence")
+    formats = ("npz", "mat", "h5", "tif", "png")
+    add("--format", choices=formats, default="npz", help="of the results in a folder (npz)")
+    add("--resume", action="store_true", help="skip the inputs whose result is in the folder")
+    _add_reading(reconstruct)
+    _add_solving(reconstruct)
+
+    for own in (demo, simulate, reconstruct):
+        _add_common(own)
+    for name, purpose in LIGHTNING_COMMANDS.items():
+        command(name, purpose)
+    return parser, commands.choices
+
+
+def parse(words: list[str]) -> argparse.Namespace:
+    """The options. `solver_options` holds what was given for the solver's constructor."""
+    parser, commands = _parsers()
+    words, solver_options = _take_solver_options(words)
+    options = parser.parse_args(words)
+    if options.config is not None:
+        preset, stored_options = _read_config(Path(options.config), vars(options))
+        options = parser.parse_args([words[0], *preset, "--config", options.config, *words[1:]])
+        solver_options = stored_options | solver_options
+    if solver_options and options.command == "simulate":
+        commands["simulate"].error("it takes no solver options")
+    if options.output is None and options.command != "demo":
+        commands[options.command].error("say where to write with -o")
+    options.solver_options = solver_options
+    options.max_bytes = int(options.max_gigabytes * 2**30)
+    return options
+
+
+def _take_solver_options(words: list[str]) -> tuple[list[str], dict[str, Any]]:
+    rest, found = [], {}
+    remaining = iter(words)
+    for word in remaining:
+        if not word.startswith(_SOLVER_PREFIX):
+            rest.append(word)
+            continue
+        name, equals, text = word.removeprefix(_SOLVER_PREFIX).partition("=")
+        text = text if equals else next(remaining, "")
+        if not text:
+            raise ValueError(f"{word} needs a value")
+        found[name.removeprefix("init_args.").replace("-", "_")] = parse_yaml(text, word)
+    return rest, found
+
+
+def parse_yaml(text: str, origin: object) -> Any:
+    """Plain data from YAML, with 1e-3 read as a number, which YAML 1.1 does not do."""
+    import yaml
+
+    def numbers(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {str(key): numbers(item) for key, item in value.items()}
+        if isinstance(value, list):
+            return [numbers(item) for item in value]
+        try:
+            return float(value) if isinstance(value, str) and "e" in value.lower() else value
+        except ValueError:
+            return value
+
+    try:
+        return numbers(yaml.safe_load(text))
+    except yaml.YAMLError as error:
+        raise ValueError(f"{origin} is not valid YAML: {error}") from None
+
+
+def _read_config(path: Path, known: dict[str, Any]) -> tuple[list[str], dict[str, Any]]:
+    """A config as command-line words, so that it gets the same checks, and its solver options."""
+    config = parse_yaml(path.read_text(encoding="utf-8-sig"), path)
+    if not isinstance(config, dict):
+        raise ValueError(f"{path} must hold options by name, such as `solver: AmplitudeLBFGS`")
+    solver_options: dict[str, Any] = {}
+    if isinstance(config.get("solver"), dict):
+        solver = config["solver"]
+        if "class_path" not in solver or solver.keys() - {"class_path", "init_args"}:
+            raise ValueError(
+                f"{path}: solver takes class_path and init_args; got {', '.join(solver)}"
+            )
+        config["solver"], solver_options = solver["class_path"], dict(solver.get("init_args") or {})
+    names = sorted(known.keys() - {"command", "config", "inputs", "images", "image"})
+    words: list[str] = []
+    for key, value in config.items():
+        if key.replace("-", "_") not in names:
+            raise ValueError(f"{path} has the unknown key {key!r}; the keys are {', '.join(names)}")
+        flag = f"--{key.replace('_', '-')}"
+        if isinstance(value, list):
+            repeated = [f"{flag}={item}" for item in value]
+            words += repeated if key == "prior" else [flag, *map(str, value)]
+        elif value is not None and value is not False:
+            words.append(flag if value is True else f"{flag}={value}")
+    return words, solver_options

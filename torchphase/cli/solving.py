@@ -1,0 +1,83 @@
+"""What `demo` and `reconstruct` share: options to a solver, and a result to a summary."""
+
+import sys
+import time
+import warnings
+from argparse import Namespace
+from typing import Any
+
+import torch
+from torch import nn
+
+import torchphase as tp
+from torchphase.cli.parser import parse_yaml
+from torchphase.io.checkpoints import load_solver
+from torchphase.io.descriptions import SOLVER_NAMES, build, find_class
+from torchphase.io.problems import StoredProblem
+
+
+def make_solver(options: Namespace) -> tp.Solver[Any] | None:
+    """The solver that the options ask for; None leaves the choice to `reconstruct`."""
+    arguments = dict(options.solver_options)
+    if options.step is not None:
+        arguments["step"] = parse_yaml(options.step, "--step")
+    if str(arguments.get("step")).lower() == "backtracking":
+        arguments["step"] = {"class_path": "Backtracking"}
+    if options.checkpoint is not None:
+        if arguments or options.solver:
+            raise ValueError("a checkpoint fixes the solver and its options; leave those out")
+        return load_solver(options.checkpoint, max_bytes=options.max_bytes)
+    if options.solver is None and not arguments:
+        return None
+    name = options.solver or "AmplitudeLBFGS"
+    kind = find_class(name)
+    if kind is None or not issubclass(kind, tp.Solver):
+        raise ValueError(f"there is no solver {name!r}; choose from {', '.join(SOLVER_NAMES)}")
+    return build({"class_path": name, "init_args": arguments})
+
+
+def checked_device(name: str) -> torch.device:
+    """A device that works here."""
+    try:
+        return torch.ones(1, device=name).add(1).to(name).device
+    except (RuntimeError, AssertionError) as error:
+        reason = str(error).splitlines()[0][:120]
+        raise ValueError(f"cannot use the device {name!r} ({reason}); try --device cpu") from None
+
+
+def solve(
+    problem: StoredProblem, solver: tp.Solver[Any] | None, options: Namespace, **overrides: Any
+) -> tuple[tp.Result, float]:
+    """The result, and the seconds it took."""
+    constraints = {"real": tp.Real, "non-negative": tp.NonNegative}
+    priors: list[nn.Module] = [constraints[name]() for name in options.prior or ()]
+    if options.total_variation is not None:
+        priors.append(tp.TotalVariation(options.total_variation))
+    settings = {
+        "prior": priors or None,
+        "tolerance": options.tolerance,
+        "max_iterations": options.iterations,
+        "restarts": options.restarts,
+        "seed": options.seed,
+        "progress": not options.quiet,
+    }
+    device = checked_device(options.device)
+    started = time.perf_counter()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", tp.ReconstructionWarning)  # `report` prints them
+        placed = None if solver is None else solver.to(device)
+        result = problem.to(device).reconstruct(placed, **settings | overrides)
+    return result, time.perf_counter() - started
+
+
+def report(name: object, problem: StoredProblem, result: tp.Result, seconds: float) -> None:
+    """Print the summary, and any notes."""
+    line = f"{name}: {result.summary()} of {type(result.solver).__name__} in {seconds:.1f} s"
+    if problem.truth is not None:
+        single = isinstance(problem.operator, tp.OversampledFourier)
+        metric = tp.registered_error if single else tp.relative_error
+        error = metric(result.x.cpu(), problem.truth, len(problem.operator.signal_shape))
+        line += f"; relative error {float(error.max()):.2e}"
+    print(line, flush=True)
+    for note in (*problem.notes, *result.notes):
+        print(f"{name}: note: {note}", file=sys.stderr)

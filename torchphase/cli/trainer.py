@@ -1,0 +1,70 @@
+"""`torchphase fit`, `validate`, `test` and `predict`, on LightningCLI."""
+
+import warnings
+from typing import Any, NoReturn
+
+import lightning
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+
+from torchphase.io.checkpoints import read_checkpoint
+from torchphase.training import PhaseRetrievalModule, ResultWriter
+
+# Advice that does not apply here: loading is cheap, and the CSV logger is a fine default.
+_IDLE_ADVICE = (".*does not have many workers", ".*`tensorboardX` has been removed", ".*LeafSpec")
+
+
+class _Parser(LightningArgumentParser):
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        if not self.exit_on_error:
+            super().error(message, ex)
+        raise ValueError(_briefly(message))
+
+
+def _briefly(message: str) -> str:
+    """The parser lists why each member of a union failed; keep the lines that say something."""
+    noise = ("Does not validate", "Subtypes:", "Errors:", "Given value", "Expected a <class 'None")
+    lines = [line.strip(" -") for line in message.splitlines()]
+    return " ".join(dict.fromkeys(line for line in lines if not line.startswith(noise)))
+
+
+class _Command(LightningCLI):
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_lightning_class_args(ResultWriter, "output")
+
+    def _parse_ckpt_path(self) -> None:
+        """Check the checkpoint, where Lightning would build any class that it names."""
+        path = self.config[self.config["subcommand"]].get("ckpt_path")
+        if path not in (None, "best", "last"):
+            read_checkpoint(path)
+
+    def _run_subcommand(self, subcommand: str) -> None:
+        arguments: dict[str, Any] = self._prepare_subcommand_kwargs(subcommand)
+        arguments["weights_only"] = True
+        if subcommand == "predict":
+            arguments["return_predictions"] = False  # or memory would grow with the files
+        getattr(self.trainer, subcommand)(**arguments)
+
+
+def run(words: list[str] | None) -> int:
+    """Run a Lightning command; None takes the words from the command line."""
+    with warnings.catch_warnings():
+        for advice in _IDLE_ADVICE:
+            warnings.filterwarnings("ignore", message=advice)
+        command = _Command(
+            PhaseRetrievalModule,
+            lightning.LightningDataModule,
+            subclass_mode_data=True,
+            parser_class=_Parser,
+            parser_kwargs={"prog": "torchphase"},
+            trainer_defaults={"default_root_dir": "runs", "max_epochs": 10},
+            seed_everything_default=0,
+            save_config_kwargs={"overwrite": True},
+            auto_configure_optimizers=False,
+            load_from_checkpoint_support=False,
+            args=words,
+        )
+    checkpoints = command.trainer.checkpoint_callback
+    best = getattr(checkpoints, "best_model_path", "")
+    if command.subcommand == "fit" and best and command.trainer.is_global_zero:
+        print(f"Checkpoint: {best}")
+    return 1 if command.config_init[str(command.subcommand)]["output"].failures else 0

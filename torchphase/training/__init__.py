@@ -1,0 +1,8 @@
+"""Lightning modules that train solvers and run them over many files."""
+
+from torchphase.training.images import ImageData
+from torchphase.training.measurements import MeasurementData
+from torchphase.training.module import PhaseRetrievalModule
+from torchphase.training.writer import ResultWriter
+
+__all__ = ["ImageData", "MeasurementData", "PhaseRetrievalModule", "ResultWriter"]

@@ -1,0 +1,62 @@
+"""What the data modules hand to the model."""
+
+import copy
+import dataclasses
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+
+from torchphase.io.folders import result_names
+from torchphase.io.problems import StoredProblem
+
+
+@dataclasses.dataclass
+class Item:
+    """The content of one file: signals to measure, or measurements, or why there are none.
+
+    Attributes:
+        shares_operator: the file has no operator, so the model's is used.
+        skipped: its result exists already.
+    """
+
+    name: str
+    signals: Tensor | None = None
+    problem: StoredProblem | None = None
+    shares_operator: bool = False
+    failure: str | None = None
+    skipped: bool = False
+
+    def to(self, device: torch.device | str, non_blocking: bool = False) -> "Item":
+        """The item on a device; Lightning calls this."""
+        moved = copy.copy(self)
+        moved.signals = None if self.signals is None else self.signals.to(device)
+        moved.problem = None if self.problem is None else self.problem.to(device)
+        return moved
+
+
+class FileItems(Dataset[Item]):
+    """One item per file, read when it is asked for. A bad file becomes a failure, not an error."""
+
+    def __init__(self, files: Sequence[Path], read: Callable[[str, Path], Item]) -> None:
+        self.files, self.names, self._read = files, result_names(files), read
+
+    def __len__(self) -> int:
+        return len(self.files)
+
+    def __getitem__(self, index: int) -> Item:
+        try:
+            return self._read(self.names[index], self.files[index])
+        except (ValueError, OSError) as error:
+            return Item(self.names[index], failure=str(error))
+
+
+def item_loader(items: Dataset[Item], workers: int, shuffle: bool = False) -> DataLoader[Item]:
+    """A loader for items that are batches already."""
+    return DataLoader(items, batch_size=1, shuffle=shuffle, num_workers=workers, collate_fn=_only)
+
+
+def _only(items: list[Item]) -> Item:
+    return items[0]

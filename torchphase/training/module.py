@@ -1,0 +1,248 @@
+"""The LightningModule."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import lightning
+import torch
+from torch import Tensor
+
+from torchphase._arguments import one_of, positive
+from torchphase._tensors import derived_seed, power, ratio, root
+from torchphase.io.checkpoints import RECORD_KEY, make_record, read_checkpoint, restore
+from torchphase.io.guards import check_version
+from torchphase.io.photographs import write_image
+from torchphase.io.problems import StoredProblem
+from torchphase.metrics import psnr, relative_error
+from torchphase.noise import Noise
+from torchphase.operators.base import Operator
+from torchphase.reconstruction.result import ReconstructionWarning, Result
+from torchphase.solvers.base import Solver
+from torchphase.solvers.schedule import Schedule
+from torchphase.training.items import Item
+
+LOSSES = ("log_error", "error", "squared_error", "residual")
+SAMPLE_PICTURES = 4
+_STORED = ("solver", "operator", "noise", "loss", "learning_rate", "prior_learning_rate", "seed")
+
+
+class PhaseRetrievalModule(lightning.LightningModule):
+    """Trains, scores and runs a solver.
+
+    A batch is a tensor of true signals, (B, *signal_shape), which is measured on the device, or
+    comes from `ImageData` or `MeasurementData`. Logs `loss`, `residual` and, given a truth, `error`
+    and `psnr`, each after `train_`, `val_` or `test_`.
+
+    Args:
+        solver: the network. Predicting needs none, and then uses the default of `reconstruct`.
+        operator: measures the signals; its parameters are trained too. A stored problem that has
+            an operator uses its own.
+        noise: added to simulated measurements: new at each training step, and fixed otherwise.
+        loss: the mean "log_error", "error" or "squared_error" of `relative_error`, or the log of
+            the "residual", which needs no truth and is used wherever there is none.
+        learning_rate: Adam's, for steps, thresholds and the operator. It falls along a cosine.
+        prior_learning_rate: Adam's, for the weights of the prior.
+        seed: for the noise.
+    """
+
+    def __init__(
+        self,
+        solver: Solver | None = None,
+        operator: Operator | None = None,
+        noise: Noise | None = None,
+        loss: str = "log_error",
+        learning_rate: float = 0.03,
+        prior_learning_rate: float = 0.002,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self.solver, self.operator, self.noise = solver, operator, noise
+        self.loss = one_of(loss, "loss", LOSSES)
+        self.learning_rate = positive(learning_rate, "learning_rate")
+        self.prior_learning_rate = positive(prior_learning_rate, "prior_learning_rate")
+        self.seed = seed
+
+    def forward(self, y: Tensor, valid: Tensor | None = None) -> Tensor:
+        """The solver's estimate for intensities measured with this module's operator."""
+        return self._solver()(y, self._operator(), valid=valid)
+
+    def _solver(self) -> Solver[Any]:
+        if self.solver is None:
+            raise ValueError("the model has no solver; set model.solver")
+        return self.solver
+
+    def _operator(self) -> Operator:
+        if self.operator is None:
+            raise ValueError("the model has no operator to measure with; set model.operator")
+        return self.operator
+
+    def setup(self, stage: str) -> None:
+        if str(self.trainer.precision) not in ("32-true", "64-true"):
+            raise ValueError(
+                f"precision {self.trainer.precision} is refused: half precision has no complex FFT "
+                "of general size and too few digits for the residual; use 32-true or 64-true"
+            )
+
+    def _problem(self, batch: Tensor | Item, noise_key: object) -> StoredProblem:
+        """The batch as measurements, simulated if it holds only signals."""
+        if isinstance(batch, list | tuple):
+            batch = batch[0]  # a TensorDataset, or torchvision's (image, label)
+        if isinstance(batch, Item) and batch.problem is not None:
+            problem = batch.problem
+            operator = self._operator() if batch.shares_operator else problem.operator
+            if str(self.trainer.precision) == "64-true":
+                problem, operator = (
+                    dataclasses.replace(problem, y=problem.y.double()),
+                    operator.double(),
+                )
+            return dataclasses.replace(problem, operator=operator)
+        x = batch.signals if isinstance(batch, Item) else batch
+        assert x is not None
+        operator = self._operator()
+        y = operator.measure(x)
+        if self.noise is not None:
+            seed = derived_seed(self.seed, noise_key)
+            y = self.noise(y, ndim=len(operator.measurement_shape), seed=seed)
+        return StoredProblem(y=y, operator=operator, truth=x)
+
+    def _score(self, problem: StoredProblem, stage: str) -> tuple[Tensor, Tensor]:
+        """The loss and the estimate. The scores are logged on the way."""
+        estimate = self._solver()(problem.y, problem.operator, valid=problem.valid)
+        ndim = len(problem.operator.signal_shape)
+        truth = problem.truth
+        by_residual = truth is None or self.loss == "residual"
+        scores = {}
+        if by_residual or stage != "train":
+            scores["residual"] = _residual(problem, estimate)
+        if truth is not None:
+            scores["error"] = relative_error(estimate, truth, ndim)
+            scores["psnr"] = psnr(estimate.detach(), truth, ndim)
+        miss = scores["residual" if by_residual else "error"]
+        if by_residual or self.loss == "log_error":
+            scores["loss"] = (miss + torch.finfo(miss.dtype).eps).log()
+        else:
+            scores["loss"] = miss if self.loss == "error" else miss.square()
+        for name, values in scores.items():
+            self.log(
+                f"{stage}_{name}",
+                values.detach().mean(),
+                batch_size=values.numel(),
+                prog_bar=name == ("residual" if truth is None else "error"),
+                sync_dist=stage != "train",
+            )
+        return scores["loss"].mean(), estimate
+
+    def training_step(self, batch: Tensor | Item, batch_idx: int) -> Tensor:
+        key = ("train", self.current_epoch, batch_idx, self.global_rank)
+        return self._score(self._problem(batch, key), "train")[0]
+
+    def validation_step(self, batch: Tensor | Item, batch_idx: int) -> None:
+        self._evaluate(batch, batch_idx, "val")
+
+    def test_step(self, batch: Tensor | Item, batch_idx: int) -> None:
+        self._evaluate(batch, batch_idx, "test")
+
+    def _evaluate(self, batch: Tensor | Item, index: int, stage: str) -> None:
+        problem = self._problem(batch, (stage, index, self.global_rank))
+        _, estimate = self._score(problem, stage)
+        if index == 0 and not self.trainer.sanity_checking and self.logger is not None:
+            self._show(problem, estimate, stage)
+
+    def _show(self, problem: StoredProblem, estimate: Tensor, stage: str) -> None:
+        """Write a few estimates, above their truths, beside the logs."""
+        folder = self.trainer.log_dir  # every process must ask, as the answer is broadcast
+        if folder is None or not self.trainer.is_global_zero:
+            return
+        shape = problem.operator.signal_shape
+        if len(shape) != 2:
+            return
+        rows = [estimate] if problem.truth is None else [estimate, problem.truth]
+        strips = [row.reshape(-1, *shape)[:SAMPLE_PICTURES].abs().unbind() for row in rows]
+        sheet = torch.cat([torch.cat(strip, dim=1) for strip in strips])
+        path = Path(folder) / "samples" / f"{stage}-step{self.global_step}.png"
+        write_image(path, sheet, overwrite=True)
+        add_image = getattr(getattr(self.logger, "experiment", None), "add_image", None)
+        if add_image is not None:
+            add_image(f"{stage}_samples", (sheet / sheet.max())[None], self.global_step)
+
+    def predict_step(self, batch: Tensor | Item, batch_idx: int) -> Result | None:
+        """Run `reconstruct`. An item that cannot be solved keeps the reason and gives None."""
+        if not isinstance(batch, Item):
+            return self._problem(batch, ("predict", batch_idx)).reconstruct(self.solver)
+        if batch.failure is not None or batch.skipped:
+            return None
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ReconstructionWarning)  # the result holds them
+                return self._problem(batch, batch.name).reconstruct(self.solver, seed=self.seed)
+        except ValueError as error:
+            batch.failure = str(error)
+            return None
+
+    def configure_optimizers(self) -> Any:
+        solver = self._solver()
+        prior = [] if solver.prior is None else list(solver.prior.parameters())
+        schedules = [m for m in solver.modules() if isinstance(m, Schedule)]
+        quick = [p for m in (*schedules, self.operator) if m is not None for p in m.parameters()]
+        rest = [p for p in self.parameters() if all(p is not q for q in (*quick, *prior))]
+        groups = [
+            {"params": [p for p in parameters if p.requires_grad], "lr": rate}
+            for parameters, rate in (
+                (quick, self.learning_rate),
+                (prior + rest, self.prior_learning_rate),
+            )
+            if any(p.requires_grad for p in parameters)
+        ]
+        if not groups:
+            raise ValueError(
+                "there is nothing to train; give the solver learnable=True or a prior with "
+                "weights, or the operator trainable=True"
+            )
+        optimizer = torch.optim.Adam(groups)
+        steps = self.trainer.estimated_stepping_batches
+
+        def decay(step: int) -> float:
+            return 0.51 + 0.49 * math.cos(math.pi * min(step / max(steps, 1), 1))
+
+        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, decay)
+        return {
+            "optimizer": optimizer,
+            "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
+        }
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[RECORD_KEY] = make_record({name: getattr(self, name) for name in _STORED})
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Parts that this module was not given come from the checkpoint."""
+        if RECORD_KEY not in checkpoint:
+            return
+        check_version("the checkpoint", checkpoint[RECORD_KEY].get("format_version"))
+        for name in ("solver", "operator"):
+            if getattr(self, name) is None:
+                setattr(self, name, restore(checkpoint, name))
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls, checkpoint_path: str | Path, *, classes: Sequence[Any] = (), **overrides: Any
+    ) -> Self:
+        """The stored module, on the CPU. See `load_solver` for `classes`."""
+        content = read_checkpoint(checkpoint_path)
+        location = overrides.pop("map_location", None)
+        overrides.pop("weights_only", None)  # it always is
+        names = content[RECORD_KEY].keys() & _STORED
+        stored = {name: restore(content, name, classes) for name in names - overrides.keys()}
+        return cls(**stored, **overrides).to(location or "cpu")
+
+
+def _residual(problem: StoredProblem, estimate: Tensor) -> Tensor:
+    """‖|Ax| − √y‖/‖√y‖ over the valid pixels, differentiably."""
+    axes = tuple(range(-len(problem.operator.measurement_shape), 0))
+    misfit, y = root(power(problem.operator(estimate))), problem.y
+    if problem.valid is not None:
+        misfit, y = (torch.where(problem.valid, values, 0) for values in (misfit, y))
+    return root(ratio((misfit - root(y)).square().sum(axes), y.relu().sum(axes)))
