@@ -101,6 +101,9 @@ class Problem:
         stand_in = self.dark.to(y.dtype)
         lit = each(lambda block: (block / light).add_(stand_in), intensity)
         self.intensity = self.masked(lit).stored()
+        if checkpointing:  # a step must do the same work when it is recomputed, so fill the caches
+            for name in ("energy", "gain", "inverse_row_variance", "row_weights"):
+                getattr(self, name)
 
     def __len__(self) -> int:
         return len(self.scale)
@@ -192,22 +195,27 @@ class Problem:
         return torch.where(gain > 0, gain, 1)
 
     @cached_property
-    def _balance(self) -> tuple[Blocks | None, Tensor]:
-        weights, inverse = self.operator.balance(self.precision, self.device)
+    def _balance(self) -> tuple[Blocks | None, Tensor, Tensor]:
+        weights, inverse, undamped = self.operator.balance(self.precision, self.device)
         support = self.prior.support(self.device)
-        if support is not None:
-            inverse = inverse * support * (support[:, None] if inverse.ndim == 2 else 1)
-        inverse = inverse.to(self.dtype) if self.dtype.is_complex else inverse.real
-        return None if weights is None else self.sweep.split(weights), inverse
+
+        def restricted(matrix: Tensor) -> Tensor:
+            if support is not None:
+                matrix = matrix * support * (support[:, None] if matrix.ndim == 2 else 1)
+            return matrix.to(self.dtype) if self.dtype.is_complex else matrix.real
+
+        inverse = restricted(inverse)
+        rows = None if weights is None else self.sweep.split(weights)
+        return rows, inverse, inverse if undamped is None else restricted(undamped)
 
     @property
     def row_weights(self) -> Blocks | None:
         """The weights Ω that even out the rows, or None if they are even."""
         return self._balance[0]
 
-    def precondition(self, gradient: Tensor) -> Tensor:
+    def precondition(self, gradient: Tensor, damped: bool = True) -> Tensor:
         """Apply the operator's estimate of (AᴴΩA)⁻¹, within the support."""
-        inverse = self._balance[1]
+        inverse = self._balance[1 if damped else 2]
         return gradient @ inverse.T if inverse.ndim == 2 else gradient * inverse
 
     def fitted_to_brightness(self, z: Tensor) -> Tensor:

@@ -112,7 +112,7 @@ class OrthogonalityPromoting(PlainSpectral):
 
 
 class OptimalSpectral(Initializer):
-    """T = (u − 1)/(u + √δ − 1), with u = y/mean(y) and δ the oversampling, on the balanced operator.
+    """T = (u − 1)/(u + √δ − 1), with u = y/mean(y), on the balanced operator.
 
     δ is m/n for complex signals and 2m/n for real ones. Mondelli and Montanari, "Fundamental
     limits of weak recovery with applications to phase retrieval".

@@ -65,7 +65,7 @@ def read_checkpoint(path: PathLike, max_bytes: int = MAX_BYTES) -> dict[str, Any
 
 
 def restore(content: dict[str, Any], name: str, classes: Sequence[Any] = ()) -> Any:
-    """Build one part of a checkpoint and give it its stored weights; None if it has no such part."""
+    """One part of a checkpoint with its stored weights, or None if there is no such part."""
     part = build(content[RECORD_KEY].get(name), classes)
     if isinstance(part, nn.Module):
         prefix = f"{name}."

@@ -47,7 +47,7 @@ def arrange(
 
 
 def mask_axis(masks: Stored, data: Stored, truth: Stored | None) -> str:
-    """Whether masks are stacked "first" or "last": by what fits the data, then by what is likely."""
+    """Where masks are stacked, "first" or "last": by what fits, then by what is likely."""
     shape = masks.values.shape
     shapes = {"first": shape, "last": (shape[-1], *shape[:-1])}
     fitting = [axis for axis in STACK_AXES if readings(data, shapes[axis], True, None)]

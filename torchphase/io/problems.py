@@ -191,7 +191,8 @@ def _per_pixel(
         for array in readings(stored, frame, False, stack_axis).values():
             return array.reshape(-1, *frame).mean(0)
     raise RefusedError(
-        f"{name} has shape {stored.values.shape}; it must match one frame {frame} or the data {shape}"
+        f"{name} has shape {stored.values.shape}; it must match one frame {frame} or the "
+        f"data {shape}"
     )
 
 

@@ -18,7 +18,7 @@ BYTES_PER_PIXEL = 16
 
 @contextlib.contextmanager
 def open_picture(path: Path, max_bytes: int) -> Iterator[Any]:
-    """A Pillow image, under our size limit in place of Pillow's, which cannot be raised per call."""
+    """A Pillow image, under our size limit: Pillow's own cannot be raised for one call."""
     from PIL import Image
 
     limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None

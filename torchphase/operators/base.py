@@ -31,11 +31,13 @@ class Balance(NamedTuple):
     """What makes an operator well conditioned: row weights Ω and an estimate of (AᴴΩA)⁻¹.
 
     `row_weights` broadcasts to the measurement shape, and None means even rows. `inverse` is a
-    diagonal, of shape (n,) or (), or a full (n, n) matrix.
+    diagonal, of shape (n,) or (), or a full (n, n) matrix. Where it is damped for the sake of
+    gradient steps, `undamped` is the diagonal that projections should use.
     """
 
     row_weights: Tensor | None
     inverse: Tensor
+    undamped: Tensor | None = None
 
 
 class Operator(ComplexSafeModule):

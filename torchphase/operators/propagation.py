@@ -63,6 +63,8 @@ class Propagation(Operator):
         self.band_limit = self.padding > 0 if band_limit is None else band_limit
         self._axes = tuple(range(-len(shape), 0))
         self._padded_shape = tuple(size + 2 * self.padding for size in shape)
+        steepest = sum((self.wavelength / (2 * pitch)) ** 2 for pitch in self.pixel_size)
+        self.has_orthogonal_columns = steepest < 1 and not (self.padding or self.band_limit)
 
     def _set_geometry(self, wavelength: float, pitches: list[float], depths: list[float]) -> None:
         # Python floats, which no cast of the module can round.

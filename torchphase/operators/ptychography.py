@@ -66,6 +66,7 @@ class Ptychography(Operator):
             raise ValueError(f"signal_shape must be at least {needed} to hold every window")
         self.propagator = propagator
         self.is_far_field = propagator is None
+        self.has_orthogonal_columns = propagator is None or propagator.has_orthogonal_columns
         self.origin = (int(origin[0]), int(origin[1]))
         self._subpixel = bool((points != points.round()).any())
         stored = self._register("probe", probe, make_complex=True)
@@ -120,8 +121,12 @@ class Ptychography(Operator):
         gain = (
             1.0 if self.propagator is None else self.propagator.balance(precision, device).inverse
         )
-        floored = torch.maximum(lit, ILLUMINATION_FLOOR * lit.max())
-        return Balance(None, ratio(torch.as_tensor(gain).mean() * (lit > 0), floored).flatten())
+        numerator = torch.as_tensor(gain).mean() * (lit > 0)
+        damped, undamped = (
+            ratio(numerator, torch.maximum(lit, floor * lit.max())).flatten()
+            for floor in (ILLUMINATION_FLOOR, torch.finfo(precision).eps)
+        )
+        return Balance(None, damped, undamped)
 
     def first_guess(self, seed: int) -> Tensor:
         """A uniform, transparent object."""

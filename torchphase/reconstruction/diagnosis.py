@@ -11,6 +11,7 @@ from torchphase._statistics import median
 from torchphase._tensors import power, ratio, real_product, root
 from torchphase.operators.base import Operator
 from torchphase.operators.blocks import Blocks, each
+from torchphase.operators.dense import DenseOperator
 from torchphase.problem import Problem
 from torchphase.reconstruction.result import Status
 from torchphase.reconstruction.stopping import Goal, Outcome, converge
@@ -39,6 +40,19 @@ def too_few_measurements(problem: Problem) -> str | None:
     )
 
 
+def conjugate_ambiguity(problem: Problem) -> str | None:
+    """A note for a matrix of complex type whose entries are all real."""
+    operator = problem.operator
+    if not isinstance(operator, DenseOperator) or not problem.dtype.is_complex:
+        return None
+    if operator.matrix[0].imag.any() or operator.matrix.imag.any():
+        return None
+    return (
+        "The matrix has a complex type but only real entries, so x and its conjugate give the "
+        "same data. If the signal is real, pass matrix.real."
+    )
+
+
 def _distances(problem: Problem, x: Tensor) -> Blocks:
     misfit = problem.misfit(problem.field(problem.from_signal(x)))
     return problem.masked(each(torch.abs, misfit)).stored()
@@ -50,7 +64,7 @@ def median_misfit(problem: Problem, outcome: Outcome) -> float:
 
 
 def find_outliers(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
-    """The pixels (B, m) that miss by over five standard deviations, and the residual of the rest."""
+    """The pixels (B, m) that miss by five standard deviations, and the residual of the rest."""
     blocks = _distances(problem, x)
     rounding = math.sqrt(torch.finfo(problem.precision).eps)
     limit = (5 * MEDIAN_TO_SIGMA * median(problem, blocks)).clamp_min(rounding)

@@ -15,6 +15,7 @@ from torchphase._tensors import ArrayLike
 from torchphase.operators.base import Operator
 from torchphase.operators.fourier import OversampledFourier
 from torchphase.operators.propagation import Propagation
+from torchphase.operators.ptychography import Ptychography
 from torchphase.priors.combination import CombinedPrior, PriorLike, as_prior
 from torchphase.priors.total_variation import ResidualTotalVariation
 from torchphase.reconstruction.inputs import check_values, uncentered
@@ -75,11 +76,14 @@ def reconstruct(
         if restarts is None:
             by_default = solver is None and x0 is None and isinstance(op, OversampledFourier)
             restarts = FOURIER_RESTARTS if by_default else 0
+        untuned = solver is None and max_iterations is None and not refine
         solver = _configured(solver, op, prior, max_iterations)
         goal = Goal.default(batch.accuracy)
         goal = goal if tolerance is None else Goal(positive(tolerance, "tolerance", or_zero=True))
         with full_precision(batch.y.device), _evaluating(solver), _bar(progress) as report:
-            job = Job(op, solver, goal, seed, whole_number(restarts, "restarts", 0), report)
+            attempts = whole_number(restarts, "restarts", 0)
+            escapes = untuned and isinstance(op, Ptychography)
+            job = Job(op, solver, goal, seed, attempts, report, escapes)
             batch = job.refine(batch, [refine] if isinstance(refine, str) else refine, lit)
             result = job.run(batch, lit, centered)
     for note in result.notes:
@@ -95,7 +99,8 @@ def _default_solver(op: Operator, prior: PriorLike | None) -> Solver[Any]:
     few_frames = math.prod(op.measurement_shape) <= 2 * math.prod(op.signal_shape)
     if prior is None and few_frames and any(isinstance(m, Propagation) for m in op.modules()):
         return AmplitudeLBFGS(prior=ResidualTotalVariation(0.25, iterations=5))
-    return AmplitudeLBFGS()
+    # A scan is badly conditioned, and its signal is small beside its data.
+    return AmplitudeLBFGS(memory=12) if isinstance(op, Ptychography) else AmplitudeLBFGS()
 
 
 def _configured(

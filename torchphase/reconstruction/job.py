@@ -14,7 +14,7 @@ from torchphase.operators.ptychography import Ptychography
 from torchphase.problem import Problem
 from torchphase.reconstruction import diagnosis
 from torchphase.reconstruction.refinement import refine_probe
-from torchphase.reconstruction.restarts import retry
+from torchphase.reconstruction.restarts import escape, retry
 from torchphase.reconstruction.result import Result, Status
 from torchphase.reconstruction.stopping import Goal, Outcome, converge
 from torchphase.solvers.base import Solver
@@ -32,6 +32,7 @@ class Job:
     seed: int
     restarts: int
     report: Report
+    escapes: bool
     notes: list[str | None] = dataclasses.field(default_factory=list)
     earlier_history: list[float] = dataclasses.field(default_factory=list)
 
@@ -75,8 +76,11 @@ class Job:
                 problem, group = problem.select(rows), group.take(rows)
             if self.solver.needs_oversampling and not any(self.notes):
                 self.notes.append(diagnosis.too_few_measurements(problem))
+                self.notes.append(diagnosis.conjugate_ambiguity(problem))
             z = self.solver.first_guess(problem, group.x0)
             found = self.converge(problem, z)
+            if self.escapes and not problem.prior.is_soft:
+                found = escape(problem, found, self.converge)
             found = retry(problem, z, found, self.restarts, self.converge, self.score)
         remaining = iter(found)
         return [next(remaining) if light else Outcome(zero, Status.SOLVED, [0.0]) for light in lit]

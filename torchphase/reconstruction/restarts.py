@@ -10,10 +10,15 @@ from torchphase.operators.blocks import each
 from torchphase.problem import Problem
 from torchphase.reconstruction.result import Status
 from torchphase.reconstruction.stopping import Outcome
-from torchphase.solvers.base import constrained
+from torchphase.solvers.base import constrained, iterate
+from torchphase.solvers.projections import HybridInputOutput
 
 # Attempts at one sample run as a batch of at most this many; a success cancels later batches.
 ATTEMPTS_PER_BATCH = 4
+# An escape is this many feedback steps, and counts if the residual then falls by this factor.
+ESCAPE_STEPS, ESCAPE_GAIN, MOST_ESCAPES = 300, 0.8, 4
+# A local minimum of a scan is a local flaw. A residual above this is noise or a wrong model.
+LARGEST_TRAPPED_RESIDUAL = 0.05
 
 
 def retry(
@@ -35,6 +40,26 @@ def retry(
             starts = torch.cat([_shaken(single, first_guess[row, None], k) for k in attempts])
             candidates = [best[row], *run(single.repeated(len(starts)), starts)]
             best[row] = min(candidates, key=lambda outcome: score(single, outcome))
+    return best
+
+
+def escape(
+    problem: Problem, outcomes: list[Outcome], run: Callable[[Problem, Tensor], list[Outcome]]
+) -> list[Outcome]:
+    """Undo the phase vortices that trap descent on a scan, by feedback from where it stalled."""
+    best = list(outcomes)
+    for row in range(len(best)):
+        single = problem.select(torch.tensor([row], device=problem.device))
+        for _ in range(MOST_ESCAPES):
+            if best[row].status == Status.SOLVED or best[row].residual > LARGEST_TRAPPED_RESIDUAL:
+                break
+            z = single.from_signal(best[row].x[None])
+            state = iterate(HybridInputOutput(iterations=ESCAPE_STEPS), single, z)
+            assert state is not None
+            (outcome,) = run(single, state.z)
+            if not outcome.residual < ESCAPE_GAIN * best[row].residual:
+                break
+            best[row] = outcome
     return best
 
 

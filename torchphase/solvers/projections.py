@@ -23,6 +23,8 @@ from torchphase.solvers.shrink_wrap import ShrinkWrap
 
 # Warm-started steps that stand in for A⁺ where AᴴA is not diagonal.
 CONJUGATE_GRADIENT_STEPS = 3
+# A⁺w is tracked by a recurrence whose rounding errors add up, so it is recomputed this often.
+REFRESH = 10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,8 +103,10 @@ class ProjectionSolver(Solver[ProjectionState]):
         target, (keep, lift, pull) = method.combine(self, problem, state)
         lifted = problem.sweep.forward(lift * target)
         field = each(lambda w, c, new: new + w * (keep + pull * c), state.field, factors, lifted)
-        signal = keep * state.signal + lift * target + pull * fitted
-        return dataclasses.replace(state, field=field.stored(), signal=signal)
+        field, signal = field.stored(), keep * state.signal + lift * target + pull * fitted
+        if (index + 1) % REFRESH == 0:
+            signal = _least_squares(problem, field, each(torch.ones_like, factors), signal)
+        return dataclasses.replace(state, field=field, signal=signal)
 
     def assess(
         self, problem: Problem, state: ProjectionState, index: int
@@ -125,7 +129,7 @@ def _least_squares(problem: Problem, field: Blocks, factors: Blocks, guess: Tens
     sweep, rows = problem.sweep, problem.row_weights
     right = sweep.adjoint(field, factors if rows is None else each(torch.mul, factors, rows))
     if problem.operator.has_orthogonal_columns:
-        return problem.precondition(right)
+        return problem.precondition(right, damped=False)
     rows = rows or sweep.split(problem.scale.new_ones(()))
     remainder = right - sweep.adjoint(sweep.forward(guess), rows)
     direction, size = torch.zeros_like(guess), torch.zeros_like(problem.scale)

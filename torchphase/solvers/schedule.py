@@ -52,7 +52,7 @@ class Schedule(nn.Module):
         return self.base == 0 and self.adjustment is None
 
     def forward(self, index: int, like: Tensor, default: Tensor | float = 1.0) -> Tensor | float:
-        """The value at an iteration, in the precision of `like`; `default` stands in for no base."""
+        """The value at an iteration, in the precision of `like`; `default` replaces no base."""
         base = default if self.base is None else self.base
         if isinstance(base, tuple):
             base = base[min(index, len(base) - 1)]

@@ -1,0 +1,134 @@
+"""The rules that hold for every solver on every operator."""
+
+import pytest
+import torch
+
+import torchphase as tp
+from tests.cases import (
+    INITIALIZERS,
+    OPERATORS,
+    SOLVERS,
+    UNSCALABLE,
+    assert_near,
+    explicit_matrix,
+    normal,
+    signal_for,
+)
+
+
+@pytest.fixture(params=SOLVERS)
+def solver(request):
+    return SOLVERS[request.param](iterations=3)
+
+
+@pytest.fixture
+def quick(solver):
+    """The solver with its own kind of start, cut short."""
+    start = solver.default_initializer()
+    if isinstance(start.eigensolver, tp.PowerIteration):
+        start.eigensolver.iterations = 3
+    solver.default_initializer = lambda: start
+    return solver
+
+
+@pytest.fixture(params=OPERATORS)
+def name(request):
+    return request.param
+
+
+def problem(name, *batch):
+    op = OPERATORS[name]()
+    x = signal_for(op, *batch)
+    return op, op.measure(x), x + 0.2 * signal_for(op, *batch, seed=2)
+
+
+def test_samples_blocks_and_scales_change_nothing(quick, name):
+    op, y, _ = problem(name, 3)
+    singles = torch.stack([quick(sample, op) for sample in y])
+    brightness = torch.tensor([1e-6, 1, 1e6], dtype=torch.float64)
+    together = quick((y.movedim(0, -1) * brightness).movedim(-1, 0), op)
+    assert_near((together.movedim(0, -1) / brightness.sqrt()).movedim(-1, 0), singles, 1e-7)
+    op.block_entries = 50
+    assert_near(quick(y, op), singles, 1e-7)
+    for gain in () if name in UNSCALABLE else (1e-6, 1e6):
+        assert_near(quick(y, OPERATORS[name](gain)) * gain, singles, 1e-7)
+
+
+def test_invalid_pixels_are_ignored(quick, name):
+    op, y, _ = problem(name, 2)
+    valid = normal(*y.shape, dtype=torch.float64) > -0.84
+    expected = quick(y, op, valid=valid)
+    assert expected.isfinite().all()
+    assert torch.equal(quick(torch.where(valid, y, torch.nan), op, valid=valid), expected)
+
+
+def test_a_dark_sample_gives_zero_and_disturbs_nothing(quick, name):
+    op, y, _ = problem(name)
+    both = quick(torch.stack([0 * y, y]), op)
+    assert not both[0].any()
+    assert_near(both[1], quick(y, op), 1e-7)
+
+
+def test_gradcheck(solver, name):
+    op, y, x0 = problem(name)
+    solver.iterations = 2
+    inputs = (y.sqrt().requires_grad_(), x0.requires_grad_())
+    assert torch.autograd.gradcheck(
+        lambda amplitude, start: solver(amplitude.square(), op, start), inputs, fast_mode=True, eps=1e-7
+    )
+
+
+def test_meta_device(quick, name):
+    op, y, _ = problem(name, 2)
+    if name == "function":
+        op = tp.FunctionOperator(lambda x: torch.fft.fft(x, n=96).unflatten(-1, (8, 12)), 10)
+    quick.iterations = 1
+    if isinstance(quick.default_initializer().eigensolver, tp.Lanczos):
+        quick.default_initializer().eigensolver.max_iterations = 2
+    estimate = quick(y.to("meta"), op.to("meta"))
+    assert estimate.is_meta
+    assert estimate.shape == (2, *op.signal_shape)
+
+
+@pytest.mark.parametrize("name", ["masks-2d", "masks-3d", "fourier"])
+def test_agrees_with_the_explicit_matrix(solver, name):
+    op, y, x0 = problem(name)
+    dense = tp.DenseOperator(explicit_matrix(op), op.signal_shape)
+    assert_near(solver(y, op, x0), solver(y.flatten(), dense, x0), 1e-7)
+
+
+@pytest.mark.parametrize("name", ["dense-real", "masks-2d", "function"])
+def test_single_precision_and_inference_mode(quick, name):
+    op, y, x0 = problem(name)
+    expected = quick(y, op, x0)
+    with torch.inference_mode():
+        assert_near(quick(y, op, x0), expected)
+        if name != "function":
+            single = quick(y, op.float(), x0)
+            assert single.real.dtype == torch.float32
+            assert_near(single.to(expected.dtype), expected, 1e-3)
+
+
+@pytest.mark.parametrize("kind", SOLVERS)
+@pytest.mark.parametrize("name", ["dense-real", "dense-complex", "masks-2d"])
+def test_converges_from_its_own_start(kind, name):
+    op = {
+        "dense-real": lambda: tp.GaussianOperator(40, 480, dtype=torch.float32, seed=0),
+        "dense-complex": lambda: tp.GaussianOperator(40, 480, seed=0),
+        "masks-2d": lambda: tp.CodedDiffraction.random((8, 8), 12, seed=0),
+    }[name]()
+    x = signal_for(op)
+    options = {"step": 0.1} if kind.startswith("thresholded") else {}
+    result = tp.reconstruct(op.measure(x), op, SOLVERS[kind](iterations=1500, **options))
+    assert result.solved
+    assert tp.relative_error(result.x, x, x.ndim) < 3e-5
+
+
+@pytest.mark.parametrize("kind", INITIALIZERS)
+def test_initializers_ignore_invalid_pixels_and_scale(kind, name):
+    op, y, _ = problem(name, 2)
+    valid = normal(*op.measurement_shape, dtype=torch.float64) > -0.84
+    start = INITIALIZERS[kind]()
+    expected = start(y, op, valid)
+    assert expected.abs().sum() > 0
+    assert_near(start(torch.where(valid, 1e6 * y, torch.nan), op, valid), 1e3 * expected, 1e-6)
