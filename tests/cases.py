@@ -32,7 +32,9 @@ def explicit_matrix(op):
 
 
 def _masks(shape, count, kind, gain):
-    masks = tp.CodedDiffraction.random(shape, count, kind=kind, seed=0, dtype=torch.complex128).masks
+    masks = tp.CodedDiffraction.random(
+        shape, count, kind=kind, seed=0, dtype=torch.complex128
+    ).masks
     return tp.CodedDiffraction(gain * masks)
 
 

@@ -54,14 +54,14 @@ def any_true(flags: Tensor) -> bool:
     return flags.is_meta or bool(flags.any())
 
 
-def real_product(first: Tensor, second: Tensor) -> Tensor:
+def real_product(first: Tensor, second: Tensor, out: Tensor | None = None) -> Tensor:
     """Re(conj(first)·second), entry by entry."""
     if not first.is_complex():
-        return first * second
+        return torch.mul(first, second, out=out)
     # Several times faster than abs(), or than arithmetic on the strided real and imaginary views.
     pairs = torch.view_as_real(first.resolve_conj()) * torch.view_as_real(second.resolve_conj())
     real, imaginary = pairs.unbind(-1)
-    return real + imaginary
+    return torch.add(real, imaginary, out=out)
 
 
 class _Power(torch.autograd.Function):

@@ -185,8 +185,9 @@ class Problem:
 
     @cached_property
     def inverse_row_variance(self) -> Blocks:
-        """n/‖aᵢ‖², and zero for a dead row."""
-        return self.sweep.split(ratio(1, self._row_variance))
+        """n/‖aᵢ‖², and zero for a dead row. A block of equal values is a single number."""
+        blocks = self.sweep.split(ratio(1, self._row_variance))
+        return Blocks([block[:, :1] if block.stride(1) == 0 else block for block in blocks])
 
     @cached_property
     def gain(self) -> Tensor:

@@ -74,7 +74,10 @@ def test_gradcheck(solver, name):
     solver.iterations = 2
     inputs = (y.sqrt().requires_grad_(), x0.requires_grad_())
     assert torch.autograd.gradcheck(
-        lambda amplitude, start: solver(amplitude.square(), op, start), inputs, fast_mode=True, eps=1e-7
+        lambda amplitude, start: solver(amplitude.square(), op, start),
+        inputs,
+        fast_mode=True,
+        eps=1e-7,
     )
 
 

@@ -146,7 +146,9 @@ def test_truncated_amplitude_flow(case):
 @pytest.mark.parametrize("metric", ["weighted", "canonical"])
 def test_riemannian_step_on_explicit_matrices(case, metric, truncate, fixed):
     a, y, z = case
-    solver = tp.RiemannianGradientDescent(metric, truncate=truncate, step=fixed, iterations=3, tau_2=1)
+    solver = tp.RiemannianGradientDescent(
+        metric, truncate=truncate, step=fixed, iterations=3, tau_2=1
+    )
     estimate = solver(y, tp.DenseOperator(a), z)
     for _ in range(3):
         w, r, u = (a @ z).abs(), misfit(a, y, z), z / z.norm()
@@ -169,7 +171,10 @@ def test_riemannian_step_applies_the_operator_and_its_adjoint_once(case):
     a, y, z = case
     calls = []
     op = tp.FunctionOperator(
-        lambda x: calls.append("A") or x @ a.T, N, lambda w: calls.append("Aᴴ") or w @ a.conj(), dtype=a.dtype
+        lambda x: calls.append("A") or x @ a.T,
+        N,
+        lambda w: calls.append("Aᴴ") or w @ a.conj(),
+        dtype=a.dtype,
     )
 
     def count(iterations):

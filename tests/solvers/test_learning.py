@@ -69,7 +69,9 @@ def test_thresholds_alone_learn():
     op, x = masks(), signal_for(masks(), 8)
     y = op.measure(x)
     x0 = tp.TruncatedSpectral()(y, op)
-    solver = tp.TruncatedWirtingerFlow(iterations=5, alpha_h=0.5, learnable=["alpha_lower", "alpha_h"])
+    solver = tp.TruncatedWirtingerFlow(
+        iterations=5, alpha_h=0.5, learnable=["alpha_lower", "alpha_h"]
+    )
     optimizer = torch.optim.Adam(solver.parameters(), 0.1)
     errors = []
     for _ in range(25):
@@ -85,7 +87,9 @@ def test_thresholds_alone_learn():
 def test_checkpointing_gives_the_same_gradients(make):
     op = masks(trainable=True, dtype=torch.complex128)
     options = {"iterations": 3, "learnable": True, "initializer": tp.OptimalSpectral()}
-    plain, saving = (gradients(make(checkpoint=on, **options), op, photograph(12)) for on in (False, True))
+    plain, saving = (
+        gradients(make(checkpoint=on, **options), op, photograph(12)) for on in (False, True)
+    )
     for first, second in zip(plain, saving, strict=True):
         assert_near(second, first, 1e-6)
 
@@ -123,7 +127,9 @@ def test_gradients_with_respect_to_the_operator_are_exact(kind, name):
         setattr(op, key, values)
         return solver(op.measure(x), op, x0)
 
-    assert torch.autograd.gradcheck(run, getattr(fixed, key).requires_grad_(), fast_mode=True, eps=1e-7)
+    assert torch.autograd.gradcheck(
+        run, getattr(fixed, key).requires_grad_(), fast_mode=True, eps=1e-7
+    )
 
 
 def test_phase_only_masks_keep_modulus_one():

@@ -51,12 +51,14 @@ class Operator(ComplexSafeModule):
         has_orthogonal_columns: the diagonal from `balance` is the exact inverse of AᴴΩA.
         is_far_field: the patterns are Fourier transforms, with DC at index 0.
         block_entries: entries per block of a sweep; None chooses by device.
+        part_scale: a factor that `parts` leave out, and a sweep applies once instead of per block.
     """
 
     is_real = False
     has_orthogonal_columns = False
     is_far_field = False
     block_entries: int | None = None
+    part_scale = 1.0
 
     def __init__(
         self, signal_shape: int | Sequence[int], measurement_shape: int | Sequence[int]

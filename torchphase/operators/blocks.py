@@ -1,5 +1,6 @@
 """Measurement-sized data, held and computed one cache-sized block at a time."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -26,6 +27,13 @@ class Blocks:
         """Compute every block now and keep it, for data that is read more than once."""
         return Blocks(list(self))
 
+    def remembered(self) -> "Blocks":
+        """Like `stored`, but each block is computed when first read, and so is still in cache."""
+        return LazyBlocks(functools.cache(self.__getitem__), len(self))
+
+    def release(self) -> None:
+        """Drop whatever was kept only for the block in hand."""
+
     def joined(self) -> Tensor:
         """A new (B, m) tensor."""
         return torch.cat(list(self), dim=1)
@@ -38,8 +46,10 @@ class Blocks:
 class LazyBlocks(Blocks):
     """Blocks computed on demand. Only the latest is kept, so a chain of them stays in cache."""
 
-    def __init__(self, compute: Callable[[int], Tensor], count: int) -> None:
-        self._compute = compute
+    def __init__(
+        self, compute: Callable[[int], Tensor], count: int, sources: Sequence[Blocks] = ()
+    ) -> None:
+        self._compute, self._sources = compute, sources
         self._count = count
         self._latest: tuple[int, Tensor] | None = None
 
@@ -52,12 +62,17 @@ class LazyBlocks(Blocks):
             self._latest = index, self._compute(index)
         return self._latest[1]
 
+    def release(self) -> None:
+        self._latest = None
+        for source in self._sources:
+            source.release()
+
 
 def each(kernel: Callable[..., Tensor], *arguments: Any) -> Blocks:
     """Apply a pointwise kernel lazily, block by block; other arguments pass through whole."""
-    count = next(len(argument) for argument in arguments if isinstance(argument, Blocks))
+    sources = [argument for argument in arguments if isinstance(argument, Blocks)]
 
     def compute(index: int) -> Tensor:
         return kernel(*(item[index] if isinstance(item, Blocks) else item for item in arguments))
 
-    return LazyBlocks(compute, count)
+    return LazyBlocks(compute, len(sources[0]), sources)

@@ -47,6 +47,7 @@ class CodedDiffraction(Operator):
         super().__init__(masks.shape[1:], masks.shape)
         self._register("masks", masks, make_complex=True)
         self.phase_only = phase_only
+        self.part_scale = math.prod(self.signal_shape) ** -0.5  # makes the FFT orthonormal
         self._axes = tuple(range(1 - masks.ndim, 0))
 
     @staticmethod
@@ -87,24 +88,24 @@ class CodedDiffraction(Operator):
         return masks.sgn() if self.phase_only else masks
 
     def forward(self, x: ArrayLike) -> Tensor:
-        return self._diffract(self.transmission(), self._checked(x, "x", self.signal_shape))
+        signal = self._checked(x, "x", self.signal_shape)
+        return self._diffract(self.transmission(), signal * self.part_scale)
 
     def adjoint(self, w: ArrayLike) -> Tensor:
         field = self._checked(w, "w", self.measurement_shape)
-        return self._add_adjoint(self.transmission(), field, None).resolve_conj()
+        return self._add_adjoint(self.transmission(), field, None) * self.part_scale
 
     def _diffract(self, masks: Tensor, x: Tensor) -> Tensor:
-        return torch.fft.fftn(masks * x.unsqueeze(-masks.ndim), dim=self._axes, norm="ortho")
+        return torch.fft.fftn(masks * x.unsqueeze(-masks.ndim), dim=self._axes)
 
     def _add_adjoint(self, masks: Tensor, w: Tensor, total: Tensor | None) -> Tensor:
         # Sums the conjugate, mask·conj(F⁻¹w): multiplying by masks.conj() would copy the masks.
-        back = torch.fft.ifftn(w, dim=self._axes, norm="ortho").conj_physical_()
-        if total is None:
-            return (masks * back).sum(-masks.ndim).conj()
-        conjugate = total.conj()
-        if len(masks) == 1:
-            return conjugate.addcmul_(masks[0], back.squeeze(-masks.ndim)).conj()
-        return conjugate.add_((masks * back).sum(-masks.ndim)).conj()
+        back = torch.fft.ifftn(w, dim=self._axes, norm="forward").conj_physical_()
+        if len(masks) > 1:
+            product = (masks * back).sum(-masks.ndim)
+            return (product if total is None else total.conj().add_(product)).conj()
+        back = back.squeeze(-masks.ndim)
+        return (masks[0] * back if total is None else total.conj().addcmul_(masks[0], back)).conj()
 
     def parts(self, batch: int, precision: torch.dtype, device: torch.device) -> list[Part]:
         slices = self._slices(batch * math.prod(self.signal_shape), device)

@@ -14,6 +14,11 @@ if TYPE_CHECKING:
     from torchphase.operators.base import Operator
 
 
+# Freeing one block of just under 32 MiB teaches glibc to keep that much for reuse. Otherwise it
+# hands each temporary back to the kernel, and page faults cost as much as the arithmetic.
+torch.empty(2**25 - 2**16, dtype=torch.uint8, device="cpu")
+
+
 class Part(NamedTuple):
     """The rows of an operator at a slice of its first measurement axis.
 
@@ -35,6 +40,7 @@ class Sweep:
         self.signal_shape = operator.signal_shape
         self.measurement_shape = operator.measurement_shape
         self.parts = operator.parts(batch, dtype.to_real(), device)
+        self._scale = operator.part_scale
         self._real_signal = not dtype.is_complex
         self._input_dtype = dtype if operator.is_real else dtype.to_complex()
 
@@ -47,6 +53,7 @@ class Sweep:
     def forward(self, x: Tensor) -> Blocks:
         """Ax, computed lazily."""
         signal = x.to(self._input_dtype).reshape(len(x), *self.signal_shape)
+        signal = signal if self._scale == 1 else signal * self._scale
         return LazyBlocks(
             lambda index: self.parts[index].forward(signal).reshape(len(x), -1), len(self.parts)
         )
@@ -58,6 +65,7 @@ class Sweep:
             total = part.add_adjoint(self.weighted_block(field, weights, index), total)
         assert total is not None
         total = total.real.contiguous() if self._real_signal else total.resolve_conj()
+        total = total if self._scale == 1 else total.mul_(self._scale)
         return total.reshape(len(total), math.prod(self.signal_shape))
 
     def weighted_block(self, field: Blocks, weights: Blocks, index: int) -> Tensor:
@@ -65,4 +73,7 @@ class Sweep:
         weight, block = weights[index], field[index]
         disposable = isinstance(field, LazyBlocks) and not tracks_gradient(block, weight)
         block = block.mul_(weight) if disposable else block * weight
+        # Freed now, their memory is still in cache when the next temporary takes it.
+        field.release()
+        weights.release()
         return block.reshape(len(block), -1, *self.measurement_shape[1:])

@@ -12,6 +12,9 @@ from torchphase.operators.blocks import Blocks, each
 from torchphase.problem import Field, Problem
 from torchphase.solvers.losses import Loss
 
+# The first two trials nearly always settle it, and share one pass over the measurements.
+TRIALS_PER_PASS = 2
+
 
 @dataclasses.dataclass(frozen=True)
 class Backtracking:
@@ -19,7 +22,7 @@ class Backtracking:
 
     Pass it as `step=`. Chen and Candès, "Solving random quadratic systems of equations is nearly
     as easy as solving linear systems", equation (34). However many trials it makes, it applies
-    the operator once, and it reads one flag per trial back from the device.
+    the operator once, and it reads one flag per two trials back from the device.
 
     Args:
         initial: the first τ.
@@ -36,47 +39,40 @@ class Backtracking:
         fraction(positive(self.shrink, "shrink"), "shrink")
         whole_number(self.max_trials, "max_trials")
 
-    def search(self, decrease: Callable[[float], Tensor], slope: Tensor) -> Tensor:
-        """τ for each sample, (B, 1), given the fall of the loss as a function of τ."""
+    def search(self, decrease: Callable[[list[float]], list[Tensor]], slope: Tensor) -> Tensor:
+        """τ for each sample, (B, 1), given the fall of the loss at several values of τ."""
         step = torch.full_like(slope, self.initial)
         searching = torch.ones_like(slope, dtype=torch.bool)
-        for trial in range(self.max_trials - 1):
-            tried = self.initial * self.shrink**trial
-            searching = searching & ~(decrease(tried) >= tried * slope / 2)
+        trials = [self.initial * self.shrink**k for k in range(self.max_trials - 1)]
+        for first in range(0, len(trials), TRIALS_PER_PASS):
+            tried = trials[first : first + TRIALS_PER_PASS]
+            for length, fall in zip(tried, decrease(tried), strict=True):
+                searching = searching & ~(fall >= length * slope / 2)
+                step = step.masked_fill(searching, length * self.shrink)
             if not any_true(searching):
                 break
-            step = step.masked_fill(searching, tried * self.shrink)
         return step
 
 
-class Ray:
-    """A loss along z + τ·direction, from the fields w of z and q of the direction.
+def decrease_along(
+    problem: Problem,
+    loss: Loss,
+    field: Field,
+    turn: Field,
+    terms: Blocks | None,
+    steps: list[float],
+) -> list[Tensor]:
+    """How far the loss over `terms` falls from the field w to w + τ·turn, for each τ."""
+    terms = problem.valid if terms is None else problem.masked(terms)
 
-    Attributes:
-        turn: q, stored.
-    """
-
-    def __init__(
-        self, problem: Problem, loss: Loss, field: Field, turn: Field, terms: Blocks | None
-    ) -> None:
-        self._problem, self._loss, self._power = problem, loss, field.power
-        inverse = each(lambda p: (p.detach() + problem.floor).reciprocal_(), field.power)
-        inverse = problem.masked(inverse if terms is None else each(torch.mul, inverse, terms))
+    def falls(w: Tensor, p: Tensor, q: Tensor, r: Tensor, y: Tensor, kept: Tensor | None) -> Tensor:
+        inverse = (p + problem.floor).reciprocal_() if kept is None else kept / (p + problem.floor)
         # |w + τq|² = |w|²·(1 + 2τ·linear + τ²·quadratic), with both zero outside the objective.
-        values, linear, quadratic = [], [], []
-        for index, w in enumerate(field.values):
-            values.append(turn.values[index])
-            with torch.no_grad():
-                linear.append(real_product(w, values[-1]).mul_(inverse[index]))
-                quadratic.append(turn.power[index] * inverse[index])
-        self.turn, self._linear, self._quadratic = Blocks(values), Blocks(linear), Blocks(quadratic)
+        linear, quadratic = real_product(w, q).mul_(inverse), inverse.mul_(r)
+        changes = (linear.add(quadratic, alpha=step / 2).mul_(2 * step) for step in steps)
+        return torch.stack([loss.decrease(change, p, y, problem.floor) for change in changes])
 
-    def decrease(self, step: float) -> Tensor:
-        """How far the loss falls from τ = 0 to τ = step, (B, 1)."""
-        problem = self._problem
-        change = each(
-            lambda a, b: a.add(b, alpha=step / 2).mul_(2 * step), self._linear, self._quadratic
-        )
-        return each(
-            self._loss.decrease, change, self._power, problem.intensity, problem.floor
-        ).total()
+    blocks = each(
+        falls, field.values, field.power, turn.values, turn.power, problem.intensity, terms
+    )
+    return list(torch.stack(list(blocks)).sum(0))

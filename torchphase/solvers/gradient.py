@@ -1,18 +1,19 @@
 """The step that gradient methods share: loss, truncation rule, step rule, momentum and prior."""
 
 import dataclasses
+from functools import partial
 from typing import Generic
 
 import torch
 from torch import Tensor
 
 from torchphase._statistics import median
-from torchphase._tensors import dot, ratio
+from torchphase._tensors import dot, ratio, real_product, tracks_gradient
 from torchphase.initializers.base import Initializer
 from torchphase.operators.blocks import Blocks, each
 from torchphase.priors.combination import PriorLike
 from torchphase.problem import Field, Problem
-from torchphase.solvers.backtracking import Backtracking, Ray
+from torchphase.solvers.backtracking import Backtracking, decrease_along
 from torchphase.solvers.base import Assessment, Iterate, Solver, State, stored_field
 from torchphase.solvers.losses import Loss
 from torchphase.solvers.schedule import Learnable, Schedule, Setting, make_schedules
@@ -116,31 +117,33 @@ class GradientSolver(ScheduledSolver[GradientState]):
             moved = self.shrunk(problem, z + step * direction, field, step, index)
             return self.settle(problem, state, moved, None, index)
 
-        turn = problem.field(direction)
-        terms = self.searched_terms(problem, z, field, direction, turn, index) or mask
-        ray = Ray(problem, self.loss, field, turn, terms)
+        along = problem.sweep.forward(direction)
+        along = along.stored() if tracks_gradient(direction) else along.remembered()
         with torch.no_grad():
-            found = self.line_search.search(ray.decrease, dot(gradient, direction))
+            turn = Field.of(along)
+            terms = self.searched_terms(problem, z, field, direction, turn, index) or mask
+            decrease = partial(decrease_along, problem, self.loss, field, turn, terms)
+            found = self.line_search.search(decrease, dot(gradient, direction))
         step = self.step(index, z, found)
         stepped = z + step * direction
         moved = self.shrunk(problem, stepped, field, step, index)
-        known = each(torch.addcmul, field.values, ray.turn, step)
-        return self.settle(problem, state, moved, known if moved is stepped else None, index)
+        known = _stepped_field(field, along, step) if moved is stepped else None
+        return self.settle(problem, state, moved, known, index)
 
     def settle(
-        self, problem: Problem, state: GradientState, z: Tensor, values: Blocks | None, index: int
+        self, problem: Problem, state: GradientState, z: Tensor, field: Field | None, index: int
     ) -> GradientState:
-        """Apply momentum and the prior to a new z whose field, if known, is `values`."""
+        """Apply momentum and the prior to a new z whose field, if known, is given."""
         previous = state.z
         if not self.momentum.is_zero:
-            z, values = z + self.momentum(index, z) * (previous - state.previous), None
+            z, field = z + self.momentum(index, z) * (previous - state.previous), None
         if not problem.prior.is_empty:
             if problem.prior.is_soft:
                 rotation = problem.prior.rotation(z)
                 z, previous = z * rotation, previous * rotation
-            z, values = problem.prior.apply(z, problem.scale), None
+            z, field = problem.prior.apply(z, problem.scale), None
         # A checkpoint keeps its inputs, and a field is m/n times the size of z.
-        field = None if values is None or problem.checkpointing else Field.of(values).stored()
+        field = None if field is None or problem.checkpointing else field.stored()
         return GradientState(z, previous, field, state.initial_energy)
 
     def assess(
@@ -151,6 +154,15 @@ class GradientSolver(ScheduledSolver[GradientState]):
         if self.rejects_outliers:
             progress = median(problem, each(torch.abs, problem.misfit(field)))
         return dataclasses.replace(state, field=field), Assessment(residual, progress)
+
+
+def _stepped_field(field: Field, turn: Blocks, step: Tensor) -> Field:
+    """The field w + step·turn, in the memory of w unless autograd needs that."""
+    if tracks_gradient(field.values[0], turn[0], step):
+        return Field.of(each(torch.addcmul, field.values, turn, step))
+    for w, power, q in zip(field.values, field.power, turn, strict=True):
+        real_product(w.addcmul_(q, step), w, out=power)
+    return field
 
 
 def per_initial_energy(problem: Problem, state: GradientState, gradient: Tensor) -> Tensor:

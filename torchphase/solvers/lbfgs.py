@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchphase._arguments import whole_number
-from torchphase._tensors import any_true, dot, ratio, root
+from torchphase._tensors import any_true, dot, ratio, root, tracks_gradient
 from torchphase.initializers.base import Initializer
 from torchphase.initializers.spectral import (
     OptimalSpectral,
@@ -190,20 +190,25 @@ def amplitude_sweep(problem: Problem, z: Tensor, background: Tensor) -> tuple[Te
     losses = []
 
     def weigh(power: Tensor, amplitude: Tensor, y: Tensor, row: Tensor | None) -> Tensor:
+        in_place = not tracks_gradient(power, amplitude)
         if polishing:
             amplitude = (y + background).clamp_min(problem.floor).sqrt()
             modulus = (power + background).addcmul_(amplitude * smoothing, amplitude).sqrt_()
+            misfit = modulus.addcmul(amplitude, stretch.sqrt(), value=-1)
         else:
-            modulus = power.addcmul(amplitude, amplitude, value=epsilon).sqrt_()
-        misfit = modulus.addcmul(amplitude, stretch.sqrt(), value=-1)
+            spare = power if in_place else None
+            modulus = torch.addcmul(power, amplitude, amplitude, value=epsilon, out=spare).sqrt_()
+            misfit = modulus.sub(amplitude, alpha=(1 + epsilon) ** 0.5)
         weighted = misfit if row is None else misfit * row
         losses.append(dot(weighted, misfit))
-        return weighted / modulus
+        return weighted.div_(modulus) if in_place else weighted / modulus
 
     field = problem.field(z)
     weights = each(weigh, field.power, problem.amplitude, problem.intensity, rows)
     gradient = problem.sweep.adjoint(field.values, weights)
-    return torch.stack(losses).sum(0) * stretch / 2, gradient * stretch
+    return torch.stack(losses).sum(0) * stretch / 2, gradient * (
+        stretch if polishing else 1 + epsilon
+    )
 
 
 def _residual(problem: Problem, state: QuasiNewtonState) -> Tensor:

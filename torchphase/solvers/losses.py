@@ -14,7 +14,10 @@ class Loss(Protocol):
         """c = −2 ∂ℓ/∂p, so that the descent direction is Aᴴ(c ⊙ w)."""
 
     def decrease(self, change: Tensor, power: Tensor, y: Tensor, floor: float) -> Tensor:
-        """Σ ℓ(p) − ℓ(p·(1 + change)) for each sample, without subtracting two large sums."""
+        """Σ ℓ(p) − ℓ(p·(1 + change)) for each sample, without subtracting two large sums.
+
+        It may overwrite `change`.
+        """
 
 
 class PoissonLoss:
@@ -24,7 +27,7 @@ class PoissonLoss:
         return (y - power).div(power + floor).mul_(2)
 
     def decrease(self, change: Tensor, power: Tensor, y: Tensor, floor: float) -> Tensor:
-        return dot(y, change.log1p()) - dot(power, change)
+        return -dot(power, change) + dot(y, change.log1p_())
 
 
 class IntensityLoss:

@@ -135,11 +135,15 @@ class RiemannianGradientDescent(GradientSolver):
         scale = root(eigenvalue / (eigenvalue**2 + off_squared + problem.floor))
         along, across = scale * eigenvalue * inverse_norm, scale * alpha
         values = each(lambda w, aq: (w * along).addcmul_(aq, across), field.values, turn)
-        return self.settle(problem, state, (along * z + across * q) / to_paper, values, index)
+        return self.settle(
+            problem, state, (along * z + across * q) / to_paper, Field.of(values), index
+        )
 
     def _search(self, slope: Tensor, curvature: Tensor) -> Tensor:
         """The step along the tangent, on which the loss is exactly a parabola."""
         if self.line_search is None:
             return slope / curvature
         with torch.no_grad():
-            return self.line_search.search(lambda t: t * slope - t**2 * curvature / 2, slope)
+            return self.line_search.search(
+                lambda steps: [t * slope - t**2 * curvature / 2 for t in steps], slope
+            )

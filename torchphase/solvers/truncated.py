@@ -57,7 +57,7 @@ def _squared_alignment(problem: Problem, z: Tensor, field: Field) -> Blocks:
     """t² = n|aᵢᴴz|² / (‖aᵢ‖²‖z‖²), which is 1 on average and 0 for a dead row."""
     inverse = ratio(1, dot(z, z).detach())
     return each(
-        lambda p, rows: (p.detach() * rows.detach()).mul_(inverse),
+        lambda p, rows: p.detach() * (rows.detach() * inverse),
         field.power,
         problem.inverse_row_variance,
     )
