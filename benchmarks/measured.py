@@ -9,7 +9,6 @@ import torch
 
 import torchphase as tp
 from benchmarks.common import error, make_parser
-from torchphase.cli.plots import draw_result
 
 
 def _solve(
@@ -22,7 +21,7 @@ def _solve(
     started = time.perf_counter()
     result = problem.reconstruct(*solver, max_iterations=2 if options.quick else None, **settings)
     print(f"{name}: {result.summary()} in {time.perf_counter() - started:.0f} s", flush=True)
-    draw_result(options.output / f"{name}.png", result, overwrite=True)
+    tp.io.draw_result(options.output / f"{name}.png", result, overwrite=True)
     return result
 
 

@@ -12,6 +12,7 @@ from torchphase.cli.jobs import is_folder, run_job
 from torchphase.cli.solving import checked_device, make_solver, report, solve
 from torchphase.io.arrays import Source
 from torchphase.io.checkpoints import load_operator
+from torchphase.io.figures import draw_result
 from torchphase.io.folders import measurement_files, split_key
 from torchphase.io.guards import RefusedError
 from torchphase.io.problems import load_problem
@@ -54,9 +55,7 @@ def run(options: Namespace) -> int:
         save_result(destination, result, overwrite=options.overwrite or options.resume)
         report(destination, problem, result, seconds)
         if options.picture is not None:
-            from torchphase.cli.plots import draw_result
-
-            draw_result(options.picture, result, options.overwrite)
+            draw_result(options.picture, result, overwrite=options.overwrite)
         return not np.any(result.status == Status.DIVERGED)
 
     inputs = options.inputs

@@ -22,6 +22,9 @@ from torchphase.io.text import read_text
 
 Source = PathLike | Sequence[PathLike]
 
+# What is read from a file of several arrays when no key is given.
+DATA_NAMES = ("intensity", "amplitude")
+
 
 class Stored(NamedTuple):
     """An array, and its origin: "matlab", "frames" (stacked along the first axis) or "array"."""
@@ -42,7 +45,7 @@ def read_array(
         decimal: the decimal mark of a text file, "." or ","; needed only where it is ambiguous.
         max_bytes: refuse an array whose declared size is larger.
     """
-    return read_stored(source, (), decimal, max_bytes).values
+    return read_stored(source, DATA_NAMES, decimal, max_bytes).values
 
 
 def read_stored(

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from torchphase._tensors import ArrayLike
-from torchphase.io.arrays import Source, Stored, numeric, read_stored, split_key
+from torchphase.io.arrays import DATA_NAMES, Source, Stored, numeric, read_stored, split_key
 from torchphase.io.containers import STANDARD_DATASETS, Container, container_kind, open_container
 from torchphase.io.guards import RefusedError, check_version, existing_file
 from torchphase.io.operator_fields import ARRAY_PREFIX
@@ -22,7 +22,6 @@ NAMES = {name: (name,) for name in _PLAIN} | {
     "pixel_size": ("pixel_size", "pixel", "pixel_eff"),
     "distances": ("distances", "distance", "z", "z_eff"),
 }
-DATA_NAMES = ("intensity", "amplitude")
 _OPERATOR_KINDS = {"masks", "matrix", "operator", "positions"}
 
 Given = Source | ArrayLike | float

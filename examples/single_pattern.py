@@ -1,0 +1,28 @@
+"""One far-field pattern and no support: python examples/single_pattern.py [PROBLEM_FILE].
+
+A file holds intensity or amplitude (H, W) with DC at [0, 0], and perhaps valid.
+"""
+
+import sys
+
+import torch
+
+import torchphase as tp
+
+if len(sys.argv) > 1:
+    shape = tp.io.read_array(sys.argv[1]).shape
+    problem = tp.io.load_problem(sys.argv[1], signal_shape=shape)
+    y, op, valid = problem.y, problem.operator, problem.valid
+else:
+    line = torch.arange(96.0) - 48
+    radius = (line[:, None] ** 2 + line**2).sqrt()
+    ring = torch.sigmoid(3 * (3 - (radius - 7).abs())) * (1 + line / 25)
+    op = tp.OversampledFourier((96, 96), (96, 96))
+    y, valid = tp.PoissonNoise(photons=200)(op.measure(ring), seed=0), None
+
+# The support shrinks from 10% of the field to 3.5%, a little more than the object covers.
+wrap = tp.ShrinkWrap(area=(0.1, 0.035), blur=(3, 0.7))
+solver = tp.RAAR(iterations=2000, polish=100, shrink_wrap=wrap)
+result = tp.reconstruct(y, op, solver, valid=valid, restarts=3)
+print(result.summary())
+tp.io.draw_result("results/single_pattern.png", result, overwrite=True)
