@@ -74,7 +74,7 @@ def steps(options: Namespace) -> None:
     rows: dict[str, list[float]] = {}
     for op, x in cases.values():
         y = op.measure(x)
-        start = tp.TruncatedWirtingerFlow(iterations=0)(y, op)
+        start = tp.TruncatedSpectral()(y, op)
         solvers = {
             step / 20: tp.TruncatedWirtingerFlow(iterations=10, step=step / 20)
             for step in range(4, 19)

@@ -7,6 +7,9 @@ model:
     init_args:
       iterations: 10
       learnable: true
+      # By Lanczos: the paper's 50 power iterations do not converge on large pictures with 6 masks.
+      initializer:
+        class_path: torchphase.TruncatedSpectral
   operator:
     class_path: torchphase.CodedDiffraction.random
     init_args:
