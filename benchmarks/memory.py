@@ -97,5 +97,6 @@ def scaling(options: argparse.Namespace) -> None:
         usage = _in_fresh_process(_job, *job, options.device, options.rounds)
         print(
             f"| Ten times the {name}: time; memory | {usage.seconds / base.seconds:.1f}×; "
-            f"{usage.peak / max(1, base.peak):.1f}× | {usage.seconds:.3g} s, {base.seconds:.3g} s | |"
+            f"{usage.peak / max(1, base.peak):.1f}× | "
+            f"{usage.seconds:.3g} s, {base.seconds:.3g} s | |"
         )

@@ -66,7 +66,17 @@ class Problem:
         floor: an intensity too small to matter, for guarding divisions.
     """
 
-    _PER_SAMPLE = ("intensity", "valid", "count", "scale", "dark", "amplitude", "energy", "gain")
+    _PER_SAMPLE = (
+        "intensity",
+        "valid",
+        "count",
+        "scale",
+        "dark",
+        "amplitude",
+        "energy",
+        "gain",
+        "read_noise",
+    )
 
     def __init__(
         self,
@@ -166,6 +176,13 @@ class Problem:
         """‖√y‖². Normalisation makes it the number of valid pixels, but it carries a gradient."""
         return each(lambda block: dot(block, block), self.amplitude).total()
 
+    @cached_property
+    def read_noise(self) -> Tensor:
+        """The root mean square of the negative intensities, which only additive noise makes."""
+        negative = each(lambda block: block.detach().clamp_max(0), self.intensity)
+        squares = each(torch.square, negative).total()
+        return root(ratio(squares, -each(torch.sign, negative).total()))
+
     def misfit(self, field: Field) -> Blocks:
         """|Az| − √y."""
         return each(
@@ -216,7 +233,7 @@ class Problem:
 
     def precondition(self, gradient: Tensor, damped: bool = True) -> Tensor:
         """Apply the operator's estimate of (AᴴΩA)⁻¹, within the support."""
-        inverse = self._balance[1 if damped else 2]
+        inverse = self._balance[1] if damped else self._balance[2]
         return gradient @ inverse.T if inverse.ndim == 2 else gradient * inverse
 
     def fitted_to_brightness(self, z: Tensor) -> Tensor:

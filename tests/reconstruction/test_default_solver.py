@@ -94,7 +94,8 @@ def test_one_photon_and_negative_counts_stop_at_the_noise_floor():
     assert tp.relative_error(result.x, x, 2) < tp.relative_error(paper, x, 2)
     y = tp.GaussianNoise(0.1, relative=True)(op.measure(x), seed=0)
     subtracted = tp.reconstruct(y, op)
-    assert y.min() < 0 and tp.relative_error(subtracted.x, x, 2) < 0.05
+    paper = tp.TruncatedWirtingerFlow(iterations=100)(y, op)
+    assert y.min() < 0 and tp.relative_error(subtracted.x, x, 2) < tp.relative_error(paper, x, 2)
     for run in (result, subtracted):
         assert run.status == "stationary" and run.iterations < 100
 

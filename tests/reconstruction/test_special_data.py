@@ -36,7 +36,7 @@ def test_a_sparse_image_from_fewer_measurements_than_pixels(basis):
     x = transform(coefficients, basis, (32, 32), inverse=True).view(32, 32)
     op = tp.GaussianOperator((32, 32), 700, dtype=torch.float64, seed=0)
     result = tp.reconstruct(
-        op.measure(x), op, tp.ThresholdedWirtingerFlow(step=0.1, transform=basis)
+        op.measure(x), op, tp.ThresholdedWirtingerFlow(iterations=3000, transform=basis)
     )
     assert result.solved and tp.relative_error(result.x, x, 2) < 1e-8
 

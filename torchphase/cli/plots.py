@@ -1,6 +1,5 @@
 """The figure of the demo."""
 
-
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure

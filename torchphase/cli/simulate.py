@@ -1,6 +1,5 @@
 """`torchphase simulate`."""
 
-import functools
 from argparse import Namespace
 from pathlib import Path
 
@@ -44,12 +43,16 @@ def measure(x: Tensor, options: Namespace, op: tp.Operator | None = None) -> Sto
         # One plane at a time, since the complex field of a batch is twice the size of its y.
         y = torch.stack([op.measure(plane) for plane in x.reshape(-1, *op.signal_shape)])
     y = y.view(*x.shape[:-2], *op.measurement_shape)
-    levels = (options.photons, options.sigma, options.outliers)
-    models = (tp.PoissonNoise, functools.partial(tp.GaussianNoise, relative=True), tp.OutlierNoise)
-    for model, level in zip(models, levels, strict=True):
-        if level:
-            seed = derived_seed(options.seed, float(x.sum()))  # other pictures get other noise
-            y = model(level)(y, ndim=len(op.measurement_shape), seed=seed)
+    noises: list[tp.Noise] = []
+    if options.photons:
+        noises.append(tp.PoissonNoise(options.photons))
+    if options.sigma:
+        noises.append(tp.GaussianNoise(options.sigma, relative=True))
+    if options.outliers:
+        noises.append(tp.OutlierNoise(options.outliers))
+    seed = derived_seed(options.seed, float(x.sum()))  # other pictures get other noise
+    for noise in noises:
+        y = noise(y, ndim=len(op.measurement_shape), seed=seed)
     return StoredProblem(y=y, operator=op, truth=x)
 
 

@@ -14,6 +14,10 @@ _IDLE_ADVICE = (".*does not have many workers", ".*`tensorboardX` has been remov
 
 
 class _Parser(LightningArgumentParser):
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        # An abbreviation that works today would break when an option is added.
+        super().__init__(*arguments, **options, allow_abbrev=False)
+
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         if not self.exit_on_error:
             super().error(message, ex)

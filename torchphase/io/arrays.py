@@ -99,7 +99,7 @@ def _read_file(
 
 
 def _stack(
-    sources: list[PathLike], names: Sequence[str], decimal: str | None, max_bytes: int
+    sources: Sequence[PathLike], names: Sequence[str], decimal: str | None, max_bytes: int
 ) -> Stored:
     if not sources:
         raise RefusedError("the list of frames is empty")

@@ -48,7 +48,8 @@ def describe(value: Any) -> Any:
         return value
     for name, chain in _CHAINS.items():
         if type(value) is chain:
-            return {"class_path": name, "stages": describe(list(getattr(value, "stages", value)))}
+            stages: Any = getattr(value, "stages", value)
+            return {"class_path": name, "stages": describe(list(stages))}
     kind = DenseOperator if type(value) is GaussianOperator else type(value)
     ours = _OUR_CLASSES.get(kind.__name__) is kind
     arguments = {}
@@ -88,7 +89,11 @@ def build(description: Any, classes: Sequence[Any] = ()) -> Any:
         )
     path = description["class_path"]
     if path in _CHAINS:
-        return _CHAINS[path](*build(description.get("stages", []), classes))
+        stages = description.get("stages", [])
+        for item in classes:  # a ready-made chain of the same layers
+            if type(item) is nn.Sequential and _names(describe(list(item))) == _names(stages):
+                return item
+        return _CHAINS[path](*build(stages, classes))
     kind = _resolve(path, classes)
     if not isinstance(kind, type):
         return kind
@@ -98,6 +103,10 @@ def build(description: Any, classes: Sequence[Any] = ()) -> Any:
             f"{kind.__name__} has no option {name!r}; it has {', '.join(_parameters(kind))}"
         )
     return kind(**{name: build(value, classes) for name, value in arguments.items()})
+
+
+def _names(stages: list[Description]) -> list[str]:
+    return [stage["class_path"] for stage in stages]
 
 
 def find_class(path: str) -> type | None:

@@ -40,7 +40,7 @@ def draw_result(path: PathLike, result: Result, *, overwrite: bool = False) -> N
     ):
         axes.set_title(title)
         if x.ndim == 1:
-            axes.plot(values)
+            axes.plot(values.numpy())
             continue
         low, high = _percentile(values, 0.2), _percentile(values, 99.8)
         if values is phase:
@@ -53,7 +53,7 @@ def draw_result(path: PathLike, result: Result, *, overwrite: bool = False) -> N
             else "viridis"
         )
         figure.colorbar(
-            axes.imshow(values, cmap=colours, vmin=low, vmax=high), ax=axes, shrink=0.85
+            axes.imshow(values.numpy(), cmap=colours, vmin=low, vmax=high), ax=axes, shrink=0.85
         )
     plot_convergence(panels[2], result)
     write_figure(figure, path, overwrite)
@@ -70,7 +70,7 @@ def plot_convergence(axes: "Axes", result: Result) -> None:
     """The residual of the first few samples against the iteration."""
     histories = result.history.reshape(-1, result.history.shape[-1])[:MOST_CURVES].cpu()
     for history, steps in zip(histories, result.iterations.flatten().tolist(), strict=False):
-        axes.plot(history[: steps + 1], marker="." if steps < 50 else None)
+        axes.plot(history[: steps + 1].numpy(), marker="." if steps < 50 else None)
     axes.set(title="Convergence", xlabel="iteration", ylabel="residual")
     axes.set_yscale("log" if histories.max() > 0 else "linear")
     axes.locator_params(axis="x", integer=True)

@@ -57,10 +57,14 @@ def mask_axis(masks: Stored, data: Stored, truth: Stored | None) -> str:
         return "first" if masks.origin == "frames" else fitting[0]
     first, last = shape[0], shape[-1]
     square = len(shape) == 3 and shape[0] == shape[1]
-    if masks.origin != "matlab":  # the documented order stands unless it is absurd
-        absurd = 4 * last <= min(shape[:-1]) or (2 * last <= min(shape[:-1]) and first >= 32)
-        return "last" if absurd else "first"
-    if last < min(shape[:-1]) and (square or 2 * last <= first):
+    shortest = min(shape[:-1])
+    if masks.origin != "matlab":  # the documented order stands unless it is far-fetched
+        if 2 * last <= shortest and (len(shape) == 3 or first >= 32):
+            return "last"
+        if square and last < shortest and fitting:
+            raise _doubt("masks", shape)
+        return "first"
+    if last < shortest and (square or 2 * last <= first):
         return "last"
     if first < min(shape[1:]) and (shape[1:] == (last, last) or 2 * first <= last):
         return "first"

@@ -92,7 +92,7 @@ def _delimiter(path: Path, lines: list[str], decimal: str | None, columns_expect
         return ","
     if decimal == "," or not any("," in line for line in body):
         return " "
-    if re.search(r"\d,\d+(?:[eE][+-]?\d+)?[ij]? +[+-]?\d", last):
+    if re.search(r"\d[ij]? +[+-]?\d", last):
         return " "
     pairs = [_TWO_WHOLE_NUMBERS.fullmatch(line) for line in body]
     if decimal == "." or not all(pairs):

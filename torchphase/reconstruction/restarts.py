@@ -64,7 +64,7 @@ def escape(
 
 
 def _shaken(problem: Problem, z: Tensor, attempt: int) -> Tensor:
-    """Equal parts of z and of the measured amplitudes sent back with random phases."""
+    """The measured amplitudes sent back with random phases; every other attempt adds z."""
     operator = problem.operator
     dtype = problem.precision if operator.is_real else problem.precision.to_complex()
     seed = derived_seed(problem.seed, attempt)
@@ -72,5 +72,7 @@ def _shaken(problem: Problem, z: Tensor, attempt: int) -> Tensor:
     rows = problem.row_weights
     weights = problem.amplitude if rows is None else each(torch.mul, problem.amplitude, rows)
     random = problem.precondition(problem.adjoint(problem.sweep.split(noise.sgn()), weights))
-    mixed = problem.fitted_to_brightness(z) + problem.fitted_to_brightness(random)
+    mixed = (1 - attempt % 2) * problem.fitted_to_brightness(z) + problem.fitted_to_brightness(
+        random
+    )
     return problem.fitted_to_brightness(constrained(problem, mixed))

@@ -25,6 +25,8 @@ from torchphase.solvers.schedule import Learnable
 REAL_SMOOTHING, COMPLEX_SMOOTHING = 3.0, 0.3
 # b of the polish, in units of the mean squared misfit: a fifth of a photon under Poisson noise.
 BACKGROUND = 0.75
+# More b, in units of the read noise, so that y + b is positive and no value is clipped.
+READ_NOISE_BACKGROUND = 4.0
 # The search ends after this many steps that did not lower its loss by this share.
 SEARCH_PATIENCE = 10
 SEARCH_IMPROVEMENT = 1e-2
@@ -66,7 +68,7 @@ class AmplitudeLBFGS(ScheduledSolver[QuasiNewtonState]):
     Each sample first *searches* with ε > 0, b = 0 and the row weights ω of the operator's
     `balance`, which removes most local minima: Gao, Sun, Wang and Xu, "Perturbed amplitude flow
     for phase retrieval". Clean data is solved there. A sample that stalls goes on to *polish*
-    with ε = 0, ω = 1 and b at the level of the misfit. That is the amplitude loss after
+    with ε = 0, ω = 1 and b at the level of the noise. That is the amplitude loss after
     Anscombe's transform, which is close to optimal for photon noise down to single counts.
 
     Directions come from the two-loop recursion of Liu and Nocedal, "On the limited memory BFGS
@@ -110,8 +112,11 @@ class AmplitudeLBFGS(ScheduledSolver[QuasiNewtonState]):
 
     def advance(self, problem: Problem, state: QuasiNewtonState, index: int) -> QuasiNewtonState:
         stalled = state.searching & (state.idle >= SEARCH_PATIENCE)
-        level = BACKGROUND * 2 * state.loss / problem.count + problem.floor
-        state = dataclasses.replace(state, background=torch.where(stalled, level, state.background))
+        if any_true(stalled):
+            level = BACKGROUND * 2 * state.loss / problem.count + problem.floor
+            level = level + READ_NOISE_BACKGROUND * problem.read_noise
+            background = torch.where(stalled, level, state.background)
+            state = dataclasses.replace(state, background=background)
         step = self.step(index, state.z)
         if problem.prior.is_soft:
             moved = _proximal_step(problem, state, step)

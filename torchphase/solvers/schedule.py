@@ -31,7 +31,8 @@ class Schedule(nn.Module):
         self.additive = additive
         self.base: float | tuple[float, ...] | None = None
         zero_allowed = name != "step"
-        if isinstance(base, Iterable) and getattr(base, "ndim", 1) and not isinstance(base, str):
+        is_scalar = isinstance(base, str) or getattr(base, "ndim", None) == 0
+        if isinstance(base, Iterable) and not is_scalar:
             self.base = tuple(positive(value, name, or_zero=zero_allowed) for value in base)
             if len(self.base) != iterations:
                 raise ValueError(

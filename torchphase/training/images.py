@@ -118,7 +118,7 @@ class ImageData(lightning.LightningDataModule):
     def crop_size(self) -> tuple[int, ...]:
         """The shape of the signals."""
         operator = getattr(getattr(self.trainer, "lightning_module", None), "operator", None)
-        size = self.size or getattr(operator, "signal_shape", ())
+        size = tuple(self.size or getattr(operator, "signal_shape", None) or ())
         if len(size) != 2:
             raise ValueError("pictures need an operator with a 2-D signal_shape, or a size")
         return size
@@ -131,7 +131,9 @@ class ImageData(lightning.LightningDataModule):
         return (files[held:], files[:held]) if held and self.validation_fraction else (files, files)
 
     def _loader(self, crops: _Crops, shuffle: bool = False) -> DataLoader[Tensor]:
-        return DataLoader(crops, self.batch_size, shuffle, num_workers=self.num_workers)
+        return DataLoader(
+            crops, batch_size=self.batch_size, shuffle=shuffle, num_workers=self.num_workers
+        )
 
     def train_dataloader(self) -> DataLoader[Tensor]:
         files = self.split()[0]
