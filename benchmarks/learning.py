@@ -71,10 +71,12 @@ def steps(options: Namespace) -> None:
         "new masks": (tp.CodedDiffraction.random((32, 32), 6, seed=1), _crops(pictures)),
         "256×256": (tp.CodedDiffraction.random(pictures.shape[1:], 6, seed=2), pictures),
     }
+    cases["256×256, optimal start"] = cases["256×256"]
     rows: dict[str, list[float]] = {}
-    for op, x in cases.values():
+    for case, (op, x) in cases.items():
         y = op.measure(x)
-        start = tp.TruncatedSpectral()(y, op)
+        initializer = tp.OptimalSpectral() if "optimal" in case else None
+        start = tp.TruncatedWirtingerFlow(iterations=0, initializer=initializer)(y, op)
         solvers = {
             step / 20: tp.TruncatedWirtingerFlow(iterations=10, step=step / 20)
             for step in range(4, 19)
@@ -106,7 +108,6 @@ def prior(options: Namespace) -> None:
         with torch.no_grad():
             estimates = {
                 "default": tp.reconstruct(y, op).x,
-                "truncated WF": tp.reconstruct(y, op, tp.TruncatedWirtingerFlow()).x,
                 "NonNegative": tp.reconstruct(y, op, prior=tp.NonNegative()).x,
             }
             priors = [

@@ -1,15 +1,13 @@
 # Learns the step and the thresholds of each of 10 truncated Wirtinger flow layers.
 #   torchphase fit --config configs/learned_steps.yaml [--data.folder PICTURES]
-# With no folder it trains on crops of a sample photograph.
+# With no folder it trains on crops of a sample photograph. The paper's start is poor on large
+# pictures with so few masks; for those add --model.solver.initializer torchphase.OptimalSpectral.
 model:
   solver:
     class_path: torchphase.TruncatedWirtingerFlow
     init_args:
       iterations: 10
       learnable: true
-      # By Lanczos: the paper's 50 power iterations do not converge on large pictures with 6 masks.
-      initializer:
-        class_path: torchphase.TruncatedSpectral
   operator:
     class_path: torchphase.CodedDiffraction.random
     init_args:

@@ -14,7 +14,7 @@ from torchphase.training import ImageData, PhaseRetrievalModule
 
 lightning.seed_everything(0)
 model = PhaseRetrievalModule(
-    tp.TruncatedWirtingerFlow(iterations=10, learnable=True, initializer=tp.TruncatedSpectral()),
+    tp.TruncatedWirtingerFlow(iterations=10, learnable=True, initializer=tp.OptimalSpectral()),
     tp.CodedDiffraction.random((32, 32), num_masks=6, seed=0),
 )
 data = ImageData(sys.argv[1] if len(sys.argv) > 1 else None, batch_size=8)
@@ -38,7 +38,7 @@ class Camera(nn.Module):
 op = tp.CodedDiffraction.random((128, 128), num_masks=6, seed=1)
 x = tp.io.read_image(grey=True)[150:278, 200:328]
 solvers = {
-    "classical": tp.TruncatedWirtingerFlow(iterations=10, initializer=tp.TruncatedSpectral()),
+    "classical": tp.TruncatedWirtingerFlow(iterations=10, initializer=tp.OptimalSpectral()),
     "trained": tp.io.load_solver(checkpoint),
 }
 with torch.no_grad():

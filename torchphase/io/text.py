@@ -12,6 +12,8 @@ from torchphase._arguments import one_of
 from torchphase.io.guards import RefusedError, check_size
 
 _TWO_WHOLE_NUMBERS = re.compile(r"[+-]?\d+(?:,(\d+)([eE][+-]?\d+)?)?")
+# Not #N/A or #DIV/0!, which are a spreadsheet's failed cells.
+_COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))")
 # 1.234 or 1,234: a decimal fraction, or a whole number with a thousands separator.
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
@@ -33,7 +35,7 @@ def read_text(
     lines = {
         number: line.strip()
         for number, line in enumerate(_decode(path).splitlines(), start=1)
-        if line.strip(' \t,;"\x1a') and not line.lstrip().startswith(("#", "%"))
+        if line.strip(' \t,;"\x1a') and not _COMMENT.match(line)
     }
     delimiter = _delimiter(path, list(lines.values()), decimal, columns_expected)
     table = {number: _cells(line, delimiter) for number, line in lines.items()}
@@ -49,7 +51,8 @@ def read_text(
                 f"{path}: the comma in {marked[0]!r} may mark decimals or thousands; say which "
                 "with --decimal , or --decimal ."
             )
-    mark = decimal or ("," if marked else ".")
+    groups_thousands = any(re.search(r",\d{3}\.", cell) for cell in marked)
+    mark = decimal or ("," if marked and not groups_thousands else ".")
     width = len(next(iter(table.values())))
     rows = []
     for number, cells in table.items():
@@ -131,6 +134,8 @@ def _number(cell: str, mark: str) -> complex | None:
     else:
         text = re.sub(r"(?<=\d),(?=\d{3}(?!\d))", "", text)
     if text.lower() in ("i", "j"):  # a column's name, though Python reads it as √−1
+        return None
+    if re.fullmatch(r"\([^ijIJ]*\)", text):  # an accountant's negative, positive to Python
         return None
     try:
         return complex(re.sub(r"[iI](\)?)$", r"j\1", text).replace("+-", "-"))

@@ -60,6 +60,7 @@ class ProjectionSolver(Solver[ProjectionState]):
         if shrink_wrap is not None and not isinstance(shrink_wrap, ShrinkWrap):
             raise TypeError(f"shrink_wrap must be tp.ShrinkWrap(...); got {shrink_wrap!r}")
         self.shrink_wrap = shrink_wrap
+        self.needs_oversampling = shrink_wrap is None  # or it makes its own, by the support
         self.polish = whole_number(polish, "polish", minimum=0)
 
     def combine(

@@ -24,12 +24,13 @@ class ShrinkWrap:
 
     Args:
         threshold: keep the pixels above this share of the blurred maximum.
-        area: keep this share of the signal's pixels instead, brightest first.
+        area: keep this share of the signal's pixels instead, brightest first. This is more
+            reliable, if the object's size is roughly known.
         blur: the Gaussian's standard deviation, in pixels.
         every: iterations between updates.
     """
 
-    threshold: float = 0.15
+    threshold: float = 0.2
     area: tuple[float, float] | None = None
     blur: tuple[float, float] = (3.0, 1.0)
     every: int = 20
