@@ -18,9 +18,9 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 pytestmark = [pytest.mark.usefixtures("scratch"), pytest.mark.filterwarnings("ignore")]
 SHORT_RUN = [
-    "--trainer.limit_train_batches=1",
+    "--trainer.limit_train_batches=2",
     "--trainer.max_epochs=1",
-    "--trainer.limit_val_batches=1",
+    "--trainer.limit_val_batches=2",
 ]
 
 

@@ -30,7 +30,7 @@ class ShrinkWrap:
         every: iterations between updates.
     """
 
-    threshold: float = 0.2
+    threshold: float = 0.15
     area: tuple[float, float] | None = None
     blur: tuple[float, float] = (3.0, 1.0)
     every: int = 20
