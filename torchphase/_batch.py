@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -80,6 +81,10 @@ def prepare(
         mask = _on_device(valid, "valid", device) != 0
         full = _broadcast(mask, "valid", tuple(data.shape))
         mask = mask.expand(1, *frame) if mask.ndim <= len(frame) else full.reshape(-1, *frame)
+
+    if isinstance(y, np.ma.MaskedArray):
+        unmasked = _on_device(~np.ma.getmaskarray(y), "y", device).reshape(-1, *frame)
+        mask = unmasked if mask is None else mask & unmasked
 
     start = None
     if x0 is not None:

@@ -120,6 +120,10 @@ def test_every_operator_is_solved_and_drawn(name):
         ("reconstruct p.npz -o r.npz --max-gigabytes 1e-9", "past the limit"),
         ("reconstruct p.npz -o r.npz --checkpoint p.npz", "not a checkpoint"),
         ("reconstruct p.npz -o p.npz --overwrite", "replace its input"),
+        ("reconstruct y.npy --masks p.npz -o p.npz --overwrite", "replace its input"),
+        ("reconstruct p.npz -o r.png --picture r.png", "same file"),
+        ("reconstruct p.npz -o r.npz --wavelength 5e-7", "take no wavelength"),
+        ("reconstruct . -o .", "mix with the inputs"),
         ("reconstruct p.npz -o r.xlsx", ".npz"),
         ("reconstruct p.npz", "-o"),
         ("reconstruct absent.npz -o r.npz", "does not exist"),
@@ -182,3 +186,37 @@ from torchphase import *
 assert not {"lightning", "torchvision", "matplotlib", "h5py", "scipy", "PIL"} & set(sys.modules)
 """
     assert b"--masks" in subprocess.check_output([sys.executable, "-c", script])
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("z0.25", "z0.5", "z1", "z1.5"),
+        ("z-20", "z-10", "z0", "z10"),
+        ("a-2", "a-9", "a-10", "a-11"),
+    ],
+)
+def test_a_focus_series_keeps_its_order(scratch, names):
+    (scratch / "series").mkdir()
+    distances = [-1e-4, 2e-4, 5e-4, 9e-4]
+    op = tp.Propagation((16, 16), wavelength=5e-7, pixel_size=2e-6, distances=distances)
+    for name, frame in zip(names, op.measure(torch.exp(0.3j * photograph(16))), strict=True):
+        np.save(f"series/{name}.npy", frame)
+    np.save("series/dark.npy", np.zeros((16, 16)))
+    options = "--wavelength 5e-7 --pixel-size 2e-6 --distances -1e-4 2e-4 5e-4 9e-4 --overwrite"
+    for source in ("series", " ".join(f"series/{name}.npy" for name in names)):
+        assert run(f"reconstruct {source} -o r.npz --dark series/dark.npy {options}") == 0
+        assert io.load_result("r.npz")["solved"]
+
+
+def test_a_folder_job_on_text_beside_its_matrix_and_on_named_datasets(scratch):
+    (scratch / "in").mkdir()
+    op = tp.GaussianOperator(5, 40, dtype=torch.float64, seed=0)
+    x = signal_for(op)
+    np.save("in/matrix.npy", op.matrix)
+    np.savetxt("in/a.csv", op.measure(x))
+    assert run("reconstruct in --matrix in/matrix.npy -o out --format tif") == 0
+    np.savez("in/b.npz", counts=op.measure(x), other=1)
+    assert run("reconstruct in/*.npz:counts --matrix in/matrix.npy -o out") == 0
+    for name in ("a.tif", "b.npz"):
+        assert tp.relative_error(io.load_result(f"out/{name}")["x"], x) < 1e-8

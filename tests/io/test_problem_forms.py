@@ -148,6 +148,7 @@ def test_the_files_operator_comes_before_the_fallback():
     np.save("y.npy", COUNTS)
     assert load_problem("p.npz", operator=OP).operator is not OP
     assert load_problem("y.npy", operator=OP).operator is OP
+    assert load_problem("y.npy", operator=OP, support=np.ones((12, 15))).operator is OP
 
 
 def test_the_measured_cxi_holds_the_frames_of_its_npz(outside_data):

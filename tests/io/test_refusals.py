@@ -106,6 +106,7 @@ def test_a_checkpoint_can_name_only_our_classes(scratch, path):
         ({"intensity": MASKS, "masks": MASKS}, "must be real"),
         ({"intensity": COUNTS, "amplitude": COUNTS, "masks": MASKS}, "both intensity and amp"),
         ({"intensity": COUNTS, "masks": MASKS, "valid": np.ones(7)}, "valid has shape"),
+        ({"intensity": COUNTS, "masks": MASKS, "truth": MASKS}, "truth has shape"),
         ({"intensity": COUNTS, "z": [1e-3] * 5}, "wavelength and pixel_size"),
         ({"intensity": COUNTS, "masks": MASKS, "format_version": 2}, "upgrade"),
     ],

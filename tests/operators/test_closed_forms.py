@@ -105,6 +105,11 @@ def test_ptychography_cuts_windows_and_shifts_by_fractions():
     assert_near(op.measure(x), torch.fft.fft2(torch.stack(waves), norm="ortho").abs() ** 2, 1e-4)
 
 
+def test_positions_in_metres_are_refused():
+    with pytest.raises(ValueError, match="pixel size"):
+        tp.Ptychography(normal(4, 4), [[0, 0], [1e-6, 2e-6]])
+
+
 def test_oversampled_fourier_pads_with_zeros():
     x = normal(3, 4)
     expected = np.fft.fft2(np.pad(x.numpy(), ((0, 4), (0, 5))), norm="ortho")

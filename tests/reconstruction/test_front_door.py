@@ -25,6 +25,7 @@ def spoiled(value):
         ({"y": Y[:, :-1]}, r"\(\.\.\., 8, 17, 21\)"),
         ({"y": spoiled(torch.nan)}, r"finite.*\(1, 2, 3\).*valid"),
         ({"y": spoiled(torch.inf)}, "finite"),
+        ({"y": Y.double() * 1e-50}, "range of float32"),
         ({"y": OP(X)}, "real intensities"),
         ({"y": Y.to("meta")}, "device"),
         ({"x0": X[1:]}, r"x0 must have shape \(17, 21\)"),
@@ -95,6 +96,15 @@ def test_finished_samples_cost_nothing_more():
         torch.stack([Y, Y]), op, tp.TruncatedAmplitudeFlow(), x0=torch.stack([X, X + 0.1])
     )
     assert sizes[-10:] == [1] * 10
+
+
+def test_a_masked_array_marks_invalid_pixels():
+    assert tp.reconstruct(np.ma.masked_greater(spoiled(1e9).numpy(), 1e8), OP).solved
+
+
+def test_negative_data_is_not_called_solved():
+    with pytest.warns(tp.ReconstructionWarning, match="dark frame"):
+        assert not tp.reconstruct(-Y, OP).solved
 
 
 def test_limits_and_tolerances():

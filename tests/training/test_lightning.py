@@ -165,6 +165,18 @@ def test_predict_reports_a_bad_file_and_resumes(scratch):
     assert (scratch / "results/scan0.npz").stat().st_mtime_ns == written
 
 
+def test_predictions_can_be_returned_in_python():
+    write_problems(2)
+    results = trainer().predict(PhaseRetrievalModule(), MeasurementData("problems"))
+    assert [result.status for result in results] == ["solved", "solved"]
+
+
+def test_a_checkpoint_of_another_model_is_refused(capsys):
+    assert command("fit", "learned_steps", f"{SHORT} --model.solver.iterations 2") == 0
+    assert command("test", "learned_steps", f"--ckpt_path {latest_checkpoint()}") == 2
+    assert "does not fit the model" in capsys.readouterr().err
+
+
 def test_predict_takes_its_solver_from_a_checkpoint():
     write_problems(1)
     assert command("fit", "learned_steps", SHORT) == 0

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from torchphase.cli.entry import one_line
-from torchphase.io.folders import result_names
+from torchphase.io.folders import result_names, split_key
 from torchphase.io.results import check_result_destination
 
 
@@ -20,8 +20,8 @@ def run_job(files: list[Path], options: Namespace, work: Callable[[Path, Path], 
     tasks = []
     for file, name in zip(files, result_names(files), strict=True):
         destination = Path(options.output) / f"{name}.{options.format}"
-        if destination.resolve() == file.resolve():
-            raise ValueError(f"the result would replace its input {file}; use another folder")
+        if destination.parent.resolve() == split_key(file)[0].parent.resolve():
+            raise ValueError(f"results would mix with the inputs in {options.output}; use another")
         if options.resume and destination.exists():
             continue
         try:
@@ -39,6 +39,6 @@ def run_job(files: list[Path], options: Namespace, work: Callable[[Path, Path], 
             failed += not work(file, destination)
         except (ValueError, TypeError, OSError, MemoryError, RuntimeError) as error:
             failed += 1
-            print(f"{file.name}: failed: {one_line(error)}", file=sys.stderr)
+            print(f"{file}: failed: {one_line(error)}", file=sys.stderr)
     print(f"{len(tasks) - failed} done, {len(files) - len(tasks)} done before, {failed} failed")
     return 1 if failed else 0

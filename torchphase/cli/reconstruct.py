@@ -6,14 +6,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from natsort import natsorted, ns
 
 from torchphase.cli.jobs import is_folder, run_job
 from torchphase.cli.solving import checked_device, make_solver, report, solve
 from torchphase.io.arrays import Source
 from torchphase.io.checkpoints import load_operator
 from torchphase.io.figures import draw_result
-from torchphase.io.folders import measurement_files, split_key
+from torchphase.io.folders import measurement_files, named_files, natural_order
 from torchphase.io.guards import RefusedError
 from torchphase.io.problems import load_problem
 from torchphase.io.results import check_result_destination, save_result
@@ -66,10 +65,13 @@ def run(options: Namespace) -> int:
     if options.resume:
         raise ValueError("--resume is for many results; give a folder as -o")
     destination = check_result_destination(options.output, options.overwrite)
-    if any(split_key(source)[0].resolve() == destination.resolve() for source in inputs):
+    if destination.resolve() in named_files([*inputs, *reading.values(), options.checkpoint]):
         raise ValueError(f"the result would replace its input {destination}; choose another name")
+    if options.picture is not None and Path(options.picture).resolve() == destination.resolve():
+        raise ValueError("--picture and -o name the same file; give each its own")
     if options.picture is not None:
         check_destination(options.picture, (".png",), options.overwrite)
-    # The shell expands a glob in alphabetical order, which puts frame 10 before frame 2.
-    source = inputs[0] if len(inputs) == 1 else natsorted(inputs, alg=ns.PATH | ns.IGNORECASE)
+    # A shell lists a glob alphabetically, frame 10 before frame 2. Any other order is the user's.
+    frames = natural_order([*map(Path, inputs)]) if inputs == sorted(inputs) else inputs
+    source = inputs[0] if len(inputs) == 1 else frames
     return 0 if work(source, destination) else 1

@@ -72,7 +72,8 @@ def solve(
 
 def report(name: object, problem: StoredProblem, result: tp.Result, seconds: float) -> None:
     """Print the summary, and any notes."""
-    line = f"{name}: {result.summary()} of {type(result.solver).__name__} in {seconds:.1f} s"
+    method = f"{type(result.solver).__name__} on {type(problem.operator).__name__}"
+    line = f"{name}: {result.summary()} of {method} in {seconds:.1f} s"
     if problem.truth is not None:
         single = isinstance(problem.operator, tp.OversampledFourier)
         metric = tp.registered_error if single else tp.relative_error

@@ -6,10 +6,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from torchphase._tensors import ArrayLike
-from torchphase.io.arrays import DATA_NAMES, Source, Stored, numeric, read_stored, split_key
+from torchphase.io.arrays import DATA_NAMES, Source, Stored, numeric, read_stored
 from torchphase.io.containers import STANDARD_DATASETS, Container, container_kind, open_container
+from torchphase.io.folders import FRAME_GROUPS, expand_files, is_many, named_files, split_key
 from torchphase.io.guards import RefusedError, check_version, existing_file
-from torchphase.io.operator_fields import ARRAY_PREFIX
+from torchphase.io.operator_fields import ARRAY_PREFIX, GEOMETRY
 from torchphase.io.results import to_numpy
 
 _PLAIN = (
@@ -20,7 +21,7 @@ _PLAIN = (
 NAMES = {name: (name,) for name in _PLAIN} | {
     "positions": ("positions", "positions_px"),
     "pixel_size": ("pixel_size", "pixel", "pixel_eff"),
-    "distances": ("distances", "distance", "z", "z_eff"),
+    "distances": ("distances", "z", "z_eff"),
 }
 _OPERATOR_KINDS = {"masks", "matrix", "operator", "positions"}
 
@@ -39,6 +40,8 @@ def collect(
         if value is not None
     }
     path, key = split_key(source) if isinstance(source, str | os.PathLike) else (None, None)
+    if path is not None and is_many(path):  # the dark frame may lie among the others
+        source = expand_files([source], *FRAME_GROUPS, without=named_files(given.values()))  # type: ignore[list-item]
     if path is None or not path.is_file() or not container_kind(existing_file(path)):
         return {"intensity": read_stored(source, DATA_NAMES, decimal, max_bytes)} | separate
     replaced = separate.keys() | (_OPERATOR_KINDS if separate.keys() & _OPERATOR_KINDS else set())
@@ -76,7 +79,8 @@ def _from_container(container: Container, key: str | None, replaced: set[str]) -
     group = data[: data.rfind("/") + 1]  # fields may lie beside the data or at the top
     for name in NAMES.keys() - replaced:
         found = container.find(*(prefix + alias for prefix in (group, "") for alias in NAMES[name]))
-        if found not in (None, data):
+        is_idle = name in GEOMETRY and (container.find("masks", "matrix") or "masks" in replaced)
+        if found not in (None, data) and not is_idle:
             fields[name] = read(str(found))
     if "operator" in container.keys and version is not None and "operator" not in replaced:
         fields["operator"] = Stored(container.read("operator"), origin)

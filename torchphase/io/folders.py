@@ -2,6 +2,7 @@
 
 import glob
 import os
+import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
@@ -32,41 +33,64 @@ def is_many(path: Path) -> bool:
     return path.is_dir() or (not path.exists() and glob.has_magic(str(path)))
 
 
-def list_files(place: PathLike, *groups: Collection[str]) -> list[Path]:
-    """The visible files of a folder or glob in natural order, of the first group that has any."""
-    from natsort import natsorted, ns
+def natural_order(files: Sequence[Path]) -> list[Path]:
+    """2 before 10, 0.25 before 0.5, and −2 before 1 where only some names have the minus."""
+    from natsort import natsort_keygen, ns
 
+    stems = [file.stem for file in files]
+    rules: int = ns.IGNORECASE
+    if any(re.search(r"\d\.\d", stem) for stem in stems):
+        rules |= ns.FLOAT | ns.NOEXP
+    if len({len(re.findall(r"-\d", stem)) for stem in stems}) > 1:
+        rules |= ns.SIGNED
+    key = natsort_keygen(alg=rules)
+    return sorted(files, key=lambda file: (key(str(file.parent)), key(file.stem), file.suffix))
+
+
+def named_files(values: Iterable[object]) -> set[Path]:
+    """The files behind those of the values that are sources."""
+    return {split_key(v)[0].resolve() for v in values if isinstance(v, str | os.PathLike)}
+
+
+def list_files(
+    place: PathLike, *groups: Collection[str], without: Collection[Path] = ()
+) -> list[Path]:
+    """The visible files of a folder or glob in natural order, of the first group that has any."""
     path = Path(place)
     if not is_many(path):
         raise FileNotFoundError(f"{path} does not exist or is not a folder; check the path")
     found: Iterable[Path] = path.iterdir() if path.is_dir() else map(Path, glob.glob(str(path)))
     files = [file for file in found if file.is_file() and not file.name.startswith(".")]
+    files = [file for file in files if file.resolve() not in without] if without else files
     for group in groups:
         if chosen := [file for file in files if file.suffix.lower() in group]:
-            return natsorted(chosen, key=str, alg=ns.PATH | ns.IGNORECASE)
+            return natural_order(chosen)
     if files and not path.is_dir():  # a glob may name any suffix
-        return natsorted(files, key=str, alg=ns.PATH | ns.IGNORECASE)
+        return natural_order(files)
     raise RefusedError(f"found no files such as {', '.join(groups[0])} in {path}; check the path")
 
 
-def expand_files(places: Sequence[PathLike], *groups: Collection[str]) -> list[Path]:
-    """The named files, and the files of the named folders and globs."""
-    paths = [Path(place) for place in places]
-    for path in paths:
+def expand_files(
+    places: Sequence[PathLike], *groups: Collection[str], without: Collection[Path] = ()
+) -> list[Path]:
+    """The named files, and the files of the named folders and globs, each with any ":key"."""
+    sources = []
+    for path, key in map(split_key, places):
         if not is_many(path) and not path.exists():
             raise FileNotFoundError(f"{path} does not exist; check the path")
-    return [file for p in paths for file in (list_files(p, *groups) if is_many(p) else [p])]
+        files = list_files(path, *groups, without=without) if is_many(path) else [path]
+        sources += [Path(f"{file}:{key}") if key else file for file in files]
+    return sources
 
 
 def measurement_files(places: Sequence[PathLike], beside: Iterable[object]) -> list[Path]:
     """The files that hold one problem each, but for those named in `beside`, such as the masks."""
-    named = [item for item in beside if isinstance(item, str | os.PathLike)]
-    others = {split_key(item)[0].resolve() for item in named}
-    return [file for file in expand_files(places, *_PROBLEM_GROUPS) if file.resolve() not in others]
+    return expand_files(places, *_PROBLEM_GROUPS, without=named_files(beside))
 
 
-def result_names(files: Sequence[Path]) -> list[str]:
+def result_names(sources: Sequence[Path]) -> list[str]:
     """Each file's stem, or its whole name where stems collide."""
+    files = [split_key(source)[0] for source in sources]
     stems = Counter(file.stem.casefold() for file in files)
     names = [file.stem if stems[file.stem.casefold()] == 1 else file.name for file in files]
     for name, count in Counter(names).items():

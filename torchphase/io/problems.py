@@ -15,7 +15,7 @@ from torchphase.io.arrays import Source, Stored
 from torchphase.io.fields import Given, collect
 from torchphase.io.guards import FORMAT_VERSION, MAX_BYTES, PathLike, RefusedError
 from torchphase.io.layout import STACK_AXES, arrange, mask_axis, readings
-from torchphase.io.operator_fields import from_fields, guess_probe, to_fields
+from torchphase.io.operator_fields import GEOMETRY, from_fields, guess_probe, to_fields
 from torchphase.io.results import to_numpy
 from torchphase.io.writing import write_arrays
 from torchphase.operators.base import Operator
@@ -125,7 +125,26 @@ def load_problem(
             notes.append(f"The masks of shape {found['masks'].values.shape} are stacked last.")
     elif phase_masks:
         raise RefusedError("there are no masks to read as phases; give them with --masks")
-    operator = from_fields(values, data.values.shape, max_bytes) or operator
+    _check_geometry(fields, found)
+    # A support or a shape alone means one far-field pattern only if nothing else is on offer.
+    if operator is None or found.keys() & {
+        "masks",
+        "matrix",
+        "operator",
+        "positions",
+        "distances",
+        "padded_shape",
+    }:
+        operator = from_fields(values, data.values.shape, max_bytes)
+    if (
+        "matrix" in found
+        and found["matrix"].origin == "matlab"
+        and np.size(values.get("signal_shape", 0)) > 1
+    ):
+        notes.append(
+            "signal_shape is filled row by row. If the matrix acts on MATLAB's X(:), reverse "
+            "signal_shape and transpose the result."
+        )
     if operator is None:
         raise RefusedError(
             f"{source} has no masks, matrix or other operator ({values.get('keys', 'no keys')}); "
@@ -152,10 +171,28 @@ def load_problem(
         name: as_tensor(arrange(found[name], name, operator.signal_shape, False, stack_axis), name)
         for name in found.keys() & {"truth", "support"}
     }
+    batch = y.shape[: -len(shape)]
+    if "truth" in signals and signals["truth"].shape[: -len(operator.signal_shape)] not in (
+        batch,
+        (),
+        (1,),
+    ):
+        raise RefusedError(
+            f"truth has shape {tuple(signals['truth'].shape)}, but the batch is {tuple(batch)}"
+        )
     refine = ("probe",) if is_scan and "probe" not in found else ()
     return StoredProblem(
         y=y, operator=operator, valid=valid, refine=refine, notes=tuple(notes), **signals
     )
+
+
+def _check_geometry(given: dict[str, Given | None], found: dict[str, Stored]) -> None:
+    """Lengths that the caller went to the trouble of giving must not go unused."""
+    lengths = [name for name in GEOMETRY if given.get(name) is not None]
+    if lengths and found.keys() & {"masks", "matrix"}:
+        raise RefusedError(f"masks and matrices take no {lengths[0]}; leave it out")
+    if lengths and "distances" not in found:
+        raise RefusedError(f"{lengths[0]} is for near-field data, which also needs distances")
 
 
 def _masks(

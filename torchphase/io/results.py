@@ -114,9 +114,10 @@ def _write_tiff(file: Path, x: Tensor, record: dict[str, Any], overwrite: bool) 
     import tifffile
 
     planes = torch.stack([x.abs(), x.angle()]) if x.is_complex() else x
-    metadata = {"torchphase": record, "polar": x.is_complex()}
+    metadata = {"torchphase": record, "polar": x.is_complex(), "planes": list(planes.shape)}
     with atomic(file, None, overwrite) as scratch:
-        tifffile.imwrite(scratch, to_numpy(planes), photometric="minisblack", metadata=metadata)
+        pages = np.atleast_2d(to_numpy(planes))
+        tifffile.imwrite(scratch, pages, photometric="minisblack", metadata=metadata)
 
 
 def load_result(path: PathLike, *, max_bytes: int = MAX_BYTES) -> dict[str, Any]:
@@ -132,6 +133,7 @@ def load_result(path: PathLike, *, max_bytes: int = MAX_BYTES) -> dict[str, Any]
     if is_tiff:
         planes, metadata = read_tiff(file, max_bytes)
         fields = {key: np.asarray(value) for key, value in metadata.get("torchphase", {}).items()}
+        planes = planes.reshape(metadata.get("planes", planes.shape))
         fields["x"] = planes[0] * np.exp(1j * planes[1]) if metadata.get("polar") else planes
     elif container_kind(file):
         with open_container(file, max_bytes) as container:

@@ -51,6 +51,8 @@ class Ptychography(Operator):
             )
         if not points.isfinite().all():
             raise ValueError("positions holds NaN or infinity; every entry must be finite")
+        if 0 < (points - points[0]).abs().max() < 0.01:
+            raise ValueError("positions span under 0.01 pixels; divide metres by the pixel size")
         if propagator is not None and propagator.signal_shape != probe.shape:
             raise ValueError(
                 f"the propagator must take the probe's shape {tuple(probe.shape)}; it takes "

@@ -19,8 +19,8 @@ from torchphase.solvers.amplitude_flow import RobustAmplitudeFlow
 from torchphase.solvers.base import Solver
 from torchphase.solvers.lbfgs import AmplitudeLBFGS
 
-# Below this residual a fit is good enough that no mix-up is sought.
-POOR_FIT = 0.05
+# A mix-up is sought between these residuals: a good fit, and a run that never got going.
+POOR_FIT, NO_FIT = 0.05, 0.9
 # σ/median|ρ| of Gaussian residuals.
 MEDIAN_TO_SIGMA = 1.4826
 
@@ -86,7 +86,7 @@ def explain(sample: Batch, operator: Operator, solver: Solver[Any], outcome: Out
         return None
     if solver.rejects_outliers or not solver.needs_oversampling:
         return None
-    if outcome.residual > POOR_FIT and _fits_better_squared(sample, operator, outcome):
+    if POOR_FIT < outcome.residual < NO_FIT and _fits_better_squared(sample, operator, outcome):
         return (
             "The data fit much better when squared: they look like amplitudes, not intensities. "
             "Pass y**2, or --amplitude on the command line."
@@ -117,19 +117,21 @@ def _has_outliers(problem: Problem, outcome: Outcome) -> bool:
     return median_misfit(problem, robust) < typical / 3
 
 
-def looks_centered(operator: Operator, y: Tensor, x: Tensor) -> str | None:
+def looks_centered(operator: Operator, y: Tensor, outcome: Outcome) -> str | None:
     """A note if one sample's far-field patterns seem to have DC in the middle.
 
     Centring multiplies x by a checkerboard and may leave the fit perfect, so the sign is in x:
     neighbours are opposed along every axis. Unless masks have flattened them, the patterns also
     show it themselves.
     """
+    x = outcome.x
     if not operator.is_far_field or min(x.shape) < 8 or x.numel() < 256:
         return None
     patch = x[tuple(slice(max(0, size // 2 - 64), size // 2 + 64) for size in x.shape)]
     patch = patch / patch.abs().max()
     products = [real_product(patch, patch.roll(1, axis)).sum() for axis in range(x.ndim)]
     checkered = all(product < -0.4 * power(patch).sum() for product in products)
+    checkered &= outcome.residual < NO_FIT / 2  # a run that failed may leave any pattern
     frames = y.shape[-x.ndim :]
     first = y.reshape(-1, *frames)[0].nan_to_num(0, 0, 0)
     middle = first[tuple(slice(3 * size // 8, size - 3 * size // 8) for size in frames)].sum()

@@ -1,7 +1,6 @@
 """`reconstruct`."""
 
 import contextlib
-import copy
 import math
 import warnings
 from collections.abc import Iterator, Sequence
@@ -18,11 +17,11 @@ from torchphase.operators.propagation import Propagation
 from torchphase.operators.ptychography import Ptychography
 from torchphase.priors.combination import CombinedPrior, PriorLike, as_prior
 from torchphase.priors.total_variation import ResidualTotalVariation
-from torchphase.reconstruction.inputs import check_values, uncentered
+from torchphase.reconstruction.inputs import check_range, check_values, uncentered
 from torchphase.reconstruction.job import Job, Report
 from torchphase.reconstruction.result import ReconstructionWarning, Result
 from torchphase.reconstruction.stopping import Goal
-from torchphase.solvers.base import Solver, full_precision
+from torchphase.solvers.base import Solver, full_precision, with_prior
 from torchphase.solvers.lbfgs import AmplitudeLBFGS
 from torchphase.solvers.projections import HybridInputOutput
 
@@ -72,6 +71,7 @@ def reconstruct(
     with torch.no_grad():
         batch = prepare(y, op, x0, valid)
         batch = uncentered(batch, op) if centered else batch
+        check_range(y, batch)
         lit = check_values(batch)
         if restarts is None:
             by_default = solver is None and x0 is None and isinstance(op, OversampledFourier)
@@ -111,9 +111,7 @@ def _configured(
         solver = _default_solver(op, prior)
     if not isinstance(solver, Solver):
         raise TypeError(f"solver must be an instance such as tp.AmplitudeLBFGS(); got {solver!r}")
-    solver = copy.copy(solver)
-    solver._modules = dict(solver._modules)
-    solver.prior = as_prior(solver.prior, prior)
+    solver = with_prior(solver, prior)
     if max_iterations is not None:
         solver.iterations = whole_number(max_iterations, "max_iterations", minimum=0)
     if isinstance(op, OversampledFourier) and getattr(solver, "shrink_wrap", None) is None:

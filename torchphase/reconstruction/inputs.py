@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchphase._batch import Batch
+from torchphase._tensors import ArrayLike, as_tensor
 from torchphase.operators.base import Operator
 from torchphase.operators.function import FunctionOperator
 
@@ -29,6 +30,20 @@ def uncentered(batch: Batch, operator: Operator) -> Batch:
     require_far_field(operator)
     valid = None if batch.valid is None else uncenter(batch.valid, operator)
     return dataclasses.replace(batch, y=uncenter(batch.y, operator), valid=valid)
+
+
+def check_range(y: ArrayLike, batch: Batch) -> None:
+    """Refuse double-precision data that the operator's single precision would turn to 0 or ∞."""
+    if (
+        batch.y.dtype == torch.float64
+        or batch.y.is_meta
+        or "64" not in str(getattr(y, "dtype", ""))
+    ):
+        return
+    values = as_tensor(y, "y").reshape(len(batch.y), -1)
+    peaks = values.nan_to_num(0, 0, 0).amax(1)
+    if ((peaks > 1e36) | ((peaks > 0) & (peaks < 1e-34))).any():
+        raise ValueError("y is outside the range of float32; rescale it, or use op.double()")
 
 
 def check_values(batch: Batch) -> list[bool]:

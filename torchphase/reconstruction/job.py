@@ -67,7 +67,7 @@ class Job:
 
     def solve(self, group: Batch, lit: list[bool]) -> list[Outcome]:
         """One group of samples. Those without light are zero, and cost nothing."""
-        problem = self.problem(group)
+        problem, samples = self.problem(group), group.y
         zero = torch.zeros(self.operator.signal_shape, dtype=problem.dtype, device=problem.device)
         found: list[Outcome] = []
         if any(lit):
@@ -83,7 +83,20 @@ class Job:
                 found = escape(problem, found, self.converge)
             found = retry(problem, z, found, self.restarts, self.converge, self.score)
         remaining = iter(found)
-        return [next(remaining) if light else Outcome(zero, Status.SOLVED, [0.0]) for light in lit]
+        return [
+            next(remaining) if light else Outcome(zero, self._dark_status(sample), [0.0])
+            for light, sample in zip(lit, samples, strict=True)
+        ]
+
+    def _dark_status(self, y: Tensor) -> Status:
+        """Zero explains a frame of zeros, but not one of negative values."""
+        if not (y < 0).any():
+            return Status.SOLVED
+        self.notes.append(
+            "A sample has negative values and no positive ones, so its result is zero. Check the "
+            "sign of the data and the dark frame."
+        )
+        return Status.STATIONARY
 
     def run(self, batch: Batch, lit: list[bool], centered: bool) -> Result:
         outcomes: list[Outcome] = []
@@ -95,7 +108,7 @@ class Job:
             sample, outcome = batch.take(slice(worst, worst + 1)), outcomes[worst]
             self.notes.append(diagnosis.explain(sample, self.operator, self.solver, outcome))
             if not centered:
-                self.notes.append(diagnosis.looks_centered(self.operator, sample.y, outcome.x))
+                self.notes.append(diagnosis.looks_centered(self.operator, sample.y, outcome))
         return self._with_outliers(self._result(batch, outcomes), batch, centered)
 
     def _result(self, batch: Batch, outcomes: list[Outcome]) -> Result:
@@ -115,7 +128,7 @@ class Job:
             solver=self.solver,
             tolerance=self.goal.tolerance,
             seed=self.seed,
-            notes=tuple(note for note in self.notes if note),
+            notes=tuple(dict.fromkeys(filter(None, self.notes))),
         )
 
     def _with_outliers(self, result: Result, batch: Batch, centered: bool) -> Result:

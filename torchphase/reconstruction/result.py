@@ -6,6 +6,7 @@ from collections import Counter
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchphase.operators.base import Operator
@@ -62,6 +63,15 @@ class Result:
     notes: tuple[str, ...] = ()
     rejected: Tensor | None = None
     inlier_residual: Tensor | None = None
+
+    def to(self, device: torch.device | str) -> "Result":
+        """The result with its tensors on a device. The operator and the solver stay in place."""
+        moved: dict[str, Any] = {
+            name: value.to(device)
+            for name, value in vars(self).items()
+            if isinstance(value, Tensor)
+        }
+        return dataclasses.replace(self, **moved)
 
     def summary(self) -> str:
         """One line: the statuses, the worst residual and the most iterations."""

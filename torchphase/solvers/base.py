@@ -1,6 +1,7 @@
 """The solver interface and the one loop that runs it."""
 
 import contextlib
+import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
@@ -159,6 +160,14 @@ def iterate(
         if index < solver.iterations:
             state = problem.run(solver.advance, problem, state, index)
     return state
+
+
+def with_prior(solver: Solver[State], prior: PriorLike | None) -> Solver[State]:
+    """A copy that shares the solver's parameters, and applies one more prior after its own."""
+    solver = copy.copy(solver)
+    solver._modules = dict(solver._modules)
+    solver.prior = as_prior(solver.prior, prior)
+    return solver
 
 
 def constrained(problem: Problem, z: Tensor) -> Tensor:

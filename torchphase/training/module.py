@@ -20,8 +20,9 @@ from torchphase.io.problems import StoredProblem
 from torchphase.metrics import psnr, relative_error
 from torchphase.noise import Noise
 from torchphase.operators.base import Operator
+from torchphase.priors.constraints import Support
 from torchphase.reconstruction.result import ReconstructionWarning, Result
-from torchphase.solvers.base import Solver
+from torchphase.solvers.base import Solver, with_prior
 from torchphase.solvers.schedule import Schedule
 from torchphase.training.items import Item
 
@@ -111,7 +112,10 @@ class PhaseRetrievalModule(lightning.LightningModule):
 
     def _score(self, problem: StoredProblem, stage: str) -> tuple[Tensor, Tensor]:
         """The loss and the estimate. The scores are logged on the way."""
-        estimate = self._solver()(problem.y, problem.operator, valid=problem.valid)
+        solver = self._solver()
+        if problem.support is not None:
+            solver = with_prior(solver, Support(problem.support))
+        estimate = solver(problem.y, problem.operator, valid=problem.valid)
         ndim = len(problem.operator.signal_shape)
         truth = problem.truth
         by_residual = truth is None or self.loss == "residual"
@@ -225,6 +229,16 @@ class PhaseRetrievalModule(lightning.LightningModule):
         for name in ("solver", "operator"):
             if getattr(self, name) is None:
                 setattr(self, name, restore(checkpoint, name))
+        ours, stored = (
+            {key: getattr(value, "shape", None) for key, value in state.items()}
+            for state in (self.state_dict(), checkpoint["state_dict"])
+        )
+        for key in sorted(ours.keys() | stored.keys()) if self.strict_loading else ():
+            if ours.get(key) != stored.get(key):
+                raise ValueError(
+                    f"the checkpoint does not fit the model: {key} is {stored.get(key)} there and "
+                    f"{ours.get(key)} here; use the config.yaml that was saved beside it"
+                )
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]

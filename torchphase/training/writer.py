@@ -5,11 +5,13 @@ from pathlib import Path
 from typing import Any
 
 import lightning
+import numpy as np
 import torch
 from lightning.pytorch.callbacks import BasePredictionWriter
 
 from torchphase._arguments import one_of
 from torchphase.io.results import RESULT_SUFFIXES, check_result_destination, save_result
+from torchphase.reconstruction.result import Status
 from torchphase.training.items import Item
 
 _LOGGER = logging.getLogger(__name__)
@@ -25,7 +27,7 @@ class ResultWriter(BasePredictionWriter):
         resume: keep existing results and skip their inputs.
 
     Attributes:
-        failures: after the run, how many inputs failed on all processes together.
+        failures: after the run, how many inputs failed or diverged on all processes together.
     """
 
     def __init__(
@@ -79,6 +81,7 @@ class ResultWriter(BasePredictionWriter):
         name = batch.name if isinstance(batch, Item) else f"{trainer.global_rank}-{batch_idx}"
         if prediction is not None:
             save_result(self._destination(name), prediction, overwrite=self.overwrite)
+            self.failures += bool(np.any(prediction.status == Status.DIVERGED))
             for note in prediction.notes:
                 _LOGGER.warning("%s: %s", name, note)
         elif not batch.skipped:
