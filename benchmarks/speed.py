@@ -125,6 +125,27 @@ def truncated_steps(options: argparse.Namespace) -> None:
     row("Median / mean", median / fixed, (median, fixed))
 
 
+def profile(options: argparse.Namespace) -> None:
+    """Where the time of a sweep and of the truncated steps goes, on the host."""
+    op, x, y = papers_job(options)
+    problem, start = Problem(y[:1], op), tp.TruncatedSpectral()(y[:1], op)
+    z, zero = problem.from_signal(start), 0 * problem.scale
+    works: dict[str, Callable[[], Any]] = {
+        "sweep": lambda: [amplitude_sweep(problem, z, zero) for _ in range(10)]
+    }
+    for name, step in (("fixed step", None), ("backtracking", tp.Backtracking())):
+        works[name] = functools.partial(
+            tp.TruncatedWirtingerFlow(iterations=10, step=step), y[:1], op, start
+        )
+    for name, work in works.items():
+        with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profiler:
+            work()
+        events = sorted(profiler.key_averages(), key=lambda event: -event.self_cpu_time_total)
+        total = sum(event.self_cpu_time_total for event in events)
+        shares = [f"{e.key[6:]} {e.self_cpu_time_total / total:.0%}" for e in events[:8]]
+        print(f"| Profile: {name} | | {total / 1e7:.3f} s each | {', '.join(shares)} |")
+
+
 def small_images(options: argparse.Namespace) -> None:
     side = 8 if options.quick else 64
     count = 2 if options.quick else 16
@@ -195,6 +216,7 @@ PARTS = {
     "job": whole_job,
     "sweep": one_sweep,
     "truncated": truncated_steps,
+    "profile": profile,
     "batch": small_images,
     "dense": dense,
     "training": training,

@@ -60,7 +60,7 @@ def test_example(line, monkeypatch, capsys):
         ("papers.__main__", ""),
         ("robustness", ""),
         ("learning", ""),
-        ("speed", "--rounds 1 --only job sweep truncated batch dense training"),
+        ("speed", "--rounds 1 --only job sweep truncated profile batch dense training"),
     ],
 )
 def test_benchmark_in_quick_mode(name, options, capsys):

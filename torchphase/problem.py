@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
+from torchphase._heap import return_freed_pages
 from torchphase._tensors import dot, power, ratio, root
 from torchphase.operators.base import Operator
 from torchphase.operators.blocks import Blocks, each
@@ -18,6 +19,9 @@ from torchphase.operators.sweep import Sweep
 from torchphase.priors.combination import CombinedPrior
 
 Value = TypeVar("Value")
+
+# Graph nodes pin the memory of each step's temporaries, which would undo much of the saving.
+CHECKPOINTS_PER_TRIM = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,6 +93,7 @@ class Problem:
         checkpointing: bool = False,
     ) -> None:
         self.operator, self.seed, self.checkpointing = operator, seed, checkpointing
+        self._checkpoints = 0
         self.prior = CombinedPrior(prior, operator.signal_shape)
         self.precision, self.device = y.dtype, y.device
         self.dtype = y.dtype if operator.is_real or self.prior.is_real else y.dtype.to_complex()
@@ -110,7 +115,7 @@ class Problem:
         self.scale = light.sqrt()
         stand_in = self.dark.to(y.dtype)
         lit = each(lambda block: (block / light).add_(stand_in), intensity)
-        self.intensity = self.masked(lit).stored()
+        self.intensity = self.sweep.packed(self.masked(lit))
         if checkpointing:  # a step must do the same work when it is recomputed, so fill the caches
             for name in ("energy", "gain", "inverse_row_variance", "row_weights"):
                 getattr(self, name)
@@ -163,13 +168,16 @@ class Problem:
     def run(self, function: Callable[..., Value], *arguments: Any) -> Value:
         """Call a function; with checkpointing, recompute it in the backward pass."""
         if self.checkpointing and torch.is_grad_enabled():
+            self._checkpoints += 1
+            if self.device.type == "cpu" and self._checkpoints % CHECKPOINTS_PER_TRIM == 0:
+                return_freed_pages()
             return checkpoint(function, *arguments, use_reentrant=False)
         return function(*arguments)
 
     @cached_property
     def amplitude(self) -> Blocks:
         """√y. Negative intensities count as zero."""
-        return each(lambda block: block.clamp_min(self.floor).sqrt(), self.intensity).stored()
+        return self.sweep.packed(each(lambda y: y.clamp_min(self.floor).sqrt_(), self.intensity))
 
     @cached_property
     def energy(self) -> Tensor:

@@ -144,7 +144,8 @@ class OptimalSpectral(Initializer):
         oversampling = problem.count / unknowns * (1 if problem.dtype.is_complex else 2)
         weights = each(lambda y: self.weigh(y * inverse, oversampling), intensity)
         weights = weights if rows is None else each(torch.mul, weights, rows)
-        direction = self.eigensolver(SpectralMatrix(problem, weights.stored(), balanced=True))
+        weights = problem.sweep.packed(weights)
+        direction = self.eigensolver(SpectralMatrix(problem, weights, balanced=True))
         # The direction has ‖√Ω·A·v‖ ≈ 1 over all the pixels, valid or not.
         return direction * root(brightness * math.prod(problem.operator.measurement_shape))
 

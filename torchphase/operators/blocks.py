@@ -40,7 +40,8 @@ class Blocks:
 
     def total(self) -> Tensor:
         """The sum over measurements, (B, 1)."""
-        return torch.stack([block.sum(1, keepdim=True) for block in self]).sum(0)
+        # A running sum: small tensors kept from each block would pin the freed memory around them.
+        return functools.reduce(Tensor.add_, (block.sum(1, keepdim=True) for block in self))
 
 
 class LazyBlocks(Blocks):

@@ -117,7 +117,10 @@ class CodedDiffraction(Operator):
 
     def squared_row_norms(self, precision: torch.dtype, device: torch.device) -> Tensor:
         def compute() -> Tensor:
-            means = torch.stack([power(mask).mean() for mask in self.transmission()])
+            masks = self.transmission()
+            means = masks.real.new_empty(len(masks))
+            for index, mask in enumerate(masks):
+                means[index] = power(mask).mean()
             return means.view(-1, *[1] * len(self.signal_shape))
 
         return self._cached(("rows", self.phase_only), compute)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
+from torchphase._heap import keep_freed_blocks
 from torchphase._tensors import tracks_gradient
 from torchphase.operators.blocks import Blocks, LazyBlocks
 
@@ -14,9 +15,7 @@ if TYPE_CHECKING:
     from torchphase.operators.base import Operator
 
 
-# Freeing one block of just under 32 MiB teaches glibc to keep that much for reuse. Otherwise it
-# hands each temporary back to the kernel, and page faults cost as much as the arithmetic.
-torch.empty(2**25 - 2**16, dtype=torch.uint8, device="cpu")
+keep_freed_blocks()
 
 
 class Part(NamedTuple):
@@ -49,6 +48,18 @@ class Sweep:
         batch = len(data) if data.ndim > len(self.measurement_shape) else 1
         whole = data.expand(batch, *self.measurement_shape)
         return Blocks([whole[:, part.rows].reshape(batch, -1) for part in self.parts])
+
+    def packed(self, terms: Blocks) -> Blocks:
+        """`terms.stored()` in one allocation, so that lasting data does not fragment the heap."""
+        first = terms[0]
+        if len(terms) == 1 or tracks_gradient(first):
+            return terms.stored()
+        store = first.new_empty(len(first) * math.prod(self.measurement_shape))
+        blocks = []
+        for block in terms:
+            blocks.append(store[: block.numel()].view_as(block).copy_(block))
+            store = store[block.numel() :]
+        return Blocks(blocks)
 
     def forward(self, x: Tensor) -> Blocks:
         """Ax, computed lazily."""

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchphase._batch import Batch
+from torchphase._heap import return_freed_pages
 from torchphase.operators.base import Operator
 from torchphase.operators.ptychography import Ptychography
 from torchphase.problem import Problem
@@ -20,6 +21,9 @@ from torchphase.reconstruction.stopping import Goal, Outcome, converge
 from torchphase.solvers.base import Solver
 
 Report = Callable[[float], None] | None
+
+# Above this much data in a group, memory matters more than a few page faults.
+LARGE_BYTES = 2**26
 
 
 @dataclasses.dataclass
@@ -78,6 +82,8 @@ class Job:
                 self.notes.append(diagnosis.too_few_measurements(problem))
                 self.notes.append(diagnosis.conjugate_ambiguity(problem))
             z = self.solver.first_guess(problem, group.x0)
+            if group.y.is_cpu and group.y.nbytes > LARGE_BYTES:
+                return_freed_pages()  # what the start, and the group before, left behind
             found = self.converge(problem, z)
             if self.escapes and not problem.prior.is_soft:
                 found = escape(problem, found, self.converge)

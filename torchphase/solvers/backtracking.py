@@ -1,6 +1,7 @@
 """The backtracking line search."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import torch
@@ -75,4 +76,4 @@ def decrease_along(
     blocks = each(
         falls, field.values, field.power, turn.values, turn.power, problem.intensity, terms
     )
-    return list(torch.stack(list(blocks)).sum(0))
+    return list(functools.reduce(Tensor.add_, blocks))

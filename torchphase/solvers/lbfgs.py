@@ -192,7 +192,7 @@ def amplitude_sweep(problem: Problem, z: Tensor, background: Tensor) -> tuple[Te
     if rows is not None and polishing and not problem.prior.is_soft:
         rows = each(lambda weight: torch.where(searching, weight, 1), rows)
     rows = problem.valid if rows is None else problem.masked(rows)
-    losses = []
+    loss = torch.zeros_like(background)
 
     def weigh(power: Tensor, amplitude: Tensor, y: Tensor, row: Tensor | None) -> Tensor:
         in_place = not tracks_gradient(power, amplitude)
@@ -205,15 +205,13 @@ def amplitude_sweep(problem: Problem, z: Tensor, background: Tensor) -> tuple[Te
             modulus = torch.addcmul(power, amplitude, amplitude, value=epsilon, out=spare).sqrt_()
             misfit = modulus.sub(amplitude, alpha=(1 + epsilon) ** 0.5)
         weighted = misfit if row is None else misfit * row
-        losses.append(dot(weighted, misfit))
+        loss.add_(dot(weighted, misfit))
         return weighted.div_(modulus) if in_place else weighted / modulus
 
     field = problem.field(z)
     weights = each(weigh, field.power, problem.amplitude, problem.intensity, rows)
     gradient = problem.sweep.adjoint(field.values, weights)
-    return torch.stack(losses).sum(0) * stretch / 2, gradient * (
-        stretch if polishing else 1 + epsilon
-    )
+    return loss * stretch / 2, gradient * (stretch if polishing else 1 + epsilon)
 
 
 def _residual(problem: Problem, state: QuasiNewtonState) -> Tensor:
