@@ -127,7 +127,7 @@ def truncated_steps(options: argparse.Namespace) -> None:
 
 def profile(options: argparse.Namespace) -> None:
     """Where the time of a sweep and of the truncated steps goes, on the host."""
-    op, x, y = papers_job(options)
+    op, _, y = papers_job(options)
     problem, start = Problem(y[:1], op), tp.TruncatedSpectral()(y[:1], op)
     z, zero = problem.from_signal(start), 0 * problem.scale
     works: dict[str, Callable[[], Any]] = {

@@ -23,7 +23,7 @@ from torchphase.solvers.base import Solver
 Report = Callable[[float], None] | None
 
 # Above this much data in a group, memory matters more than a few page faults.
-LARGE_BYTES = 2**26
+LARGE_BYTES = 2**25
 
 
 @dataclasses.dataclass

@@ -70,10 +70,14 @@ def decrease_along(
         inverse = (p + problem.floor).reciprocal_() if kept is None else kept / (p + problem.floor)
         # |w + τq|² = |w|²·(1 + 2τ·linear + τ²·quadratic), with both zero outside the objective.
         linear, quadratic = real_product(w, q).mul_(inverse), inverse.mul_(r)
-        changes = (linear.add(quadratic, alpha=step / 2).mul_(2 * step) for step in steps)
+        changes = (_times(quadratic.add(linear, alpha=2 / step), step**2) for step in steps)
         return torch.stack([loss.decrease(change, p, y, problem.floor) for change in changes])
 
     blocks = each(
         falls, field.values, field.power, turn.values, turn.power, problem.intensity, terms
     )
     return list(functools.reduce(Tensor.add_, blocks))
+
+
+def _times(values: Tensor, factor: float) -> Tensor:
+    return values if factor == 1 else values.mul_(factor)

@@ -1,6 +1,5 @@
 """Truncated Wirtinger flow, with the mean, the median or a trimmed mean as its yardstick."""
 
-import torch
 from torch import Tensor
 
 from torchphase._arguments import fraction, one_of, positive
@@ -126,13 +125,14 @@ class TruncatedWirtingerFlow(_TruncatedFlow):
         self, problem: Problem, z: Tensor, field: Field, direction: Tensor, turn: Field, index: int
     ) -> Blocks:
         """Equation (33): |aᵢᴴz| ≥ α_lower‖z‖ and |aᵢᴴp| ≤ α_p‖p‖."""
-        with torch.no_grad():
-            lower = self.alpha_lower(index, z) ** 2
-        return each(
-            lambda here, along: at_least(here, lower).mul_(at_most(along, self.alpha_p**2)),
-            _squared_alignment(problem, z, field),
-            _squared_alignment(problem, direction, turn),
-        )
+        lower = self.alpha_lower(index, z) ** 2 * dot(z, z)
+        upper = self.alpha_p**2 * dot(direction, direction)
+
+        def keep(here: Tensor, along: Tensor, rows: Tensor) -> Tensor:
+            # Scaling the limits rather than the fields saves two passes where the rows are even.
+            return at_least(here, lower / rows).mul_(at_most(along, upper / rows))
+
+        return each(keep, field.power, turn.power, problem.inverse_row_variance)
 
 
 class MedianTruncatedWirtingerFlow(_TruncatedFlow):
