@@ -135,3 +135,13 @@ def test_initializers_ignore_invalid_pixels_and_scale(kind, name):
     expected = start(y, op, valid)
     assert expected.abs().sum() > 0
     assert_near(start(torch.where(valid, 1e6 * y, torch.nan), op, valid), 1e3 * expected, 1e-6)
+
+
+@pytest.mark.parametrize("gain", [1e-6, 1e6])
+@pytest.mark.parametrize("name", ["dense-real", "masks-2d"])
+def test_extreme_scales_in_single_precision(quick, name, gain):
+    op, y, _ = problem(name)
+    expected = quick(y, op.float())
+    scaled = OPERATORS[name](gain).float()
+    assert_near(quick(y * gain**2, scaled), expected, 2e-3)
+    assert_near(quick(y / gain, scaled) * gain**1.5, expected, 2e-3)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable
 
 import torch
@@ -76,7 +77,7 @@ def decrease_along(
     blocks = each(
         falls, field.values, field.power, turn.values, turn.power, problem.intensity, terms
     )
-    return list(functools.reduce(Tensor.add_, blocks))
+    return list(functools.reduce(operator.iadd, blocks))
 
 
 def _times(values: Tensor, factor: float) -> Tensor:
