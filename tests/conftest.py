@@ -16,8 +16,7 @@ os.environ["OMP_NUM_THREADS"] = "1"
 @pytest.fixture
 def outside_data():
     """Finds a file of the public data sets, which cannot be shipped, or skips the test."""
-    default = Path(__file__).parents[2] / "shared" / "data"
-    folder = Path(os.environ.get("TORCHPHASE_DATA", default))
+    folder = Path(os.environ.get("TORCHPHASE_DATA", "data")).absolute()
 
     def find(name):
         if not (folder / name).exists():

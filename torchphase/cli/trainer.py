@@ -21,7 +21,7 @@ class _Parser(LightningArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         if not self.exit_on_error:
             super().error(message, ex)
-        raise ValueError(_briefly(message))
+        raise ValueError(message)
 
 
 def _briefly(message: str) -> str:
@@ -51,6 +51,13 @@ class _Command(LightningCLI):
 
 def run(words: list[str] | None) -> int:
     """Run a Lightning command; None takes the words from the command line."""
+    try:
+        return _run(words)
+    except ValueError as error:
+        raise ValueError(_briefly(str(error))) from error
+
+
+def _run(words: list[str] | None) -> int:
     with warnings.catch_warnings():
         for advice in _IDLE_ADVICE:
             warnings.filterwarnings("ignore", message=advice)
