@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 from torch.nn import functional
@@ -99,7 +98,7 @@ class Sheet:
         values: Sequence[Any],
         curves: Curves,
         log: bool = False,
-    ) -> Axes:
+    ) -> None:
         """Draw the next panel."""
         show_table(f"{title}: {labels[1]}", labels[0], values, curves)
         axes = next(self._panels)
@@ -109,7 +108,6 @@ class Sheet:
         axes.set(title=title, xlabel=labels[0], ylabel=labels[1], yscale="log" if log else "linear")
         axes.grid(alpha=0.3)
         axes.legend(fontsize=8)
-        return axes
 
     def save(self) -> None:
         """Write the PNG."""

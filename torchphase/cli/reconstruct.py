@@ -67,9 +67,9 @@ def run(options: Namespace) -> int:
     destination = check_result_destination(options.output, options.overwrite)
     if destination.resolve() in named_files([*inputs, *reading.values(), options.checkpoint]):
         raise ValueError(f"the result would replace its input {destination}; choose another name")
-    if options.picture is not None and Path(options.picture).resolve() == destination.resolve():
-        raise ValueError("--picture and -o name the same file; give each its own")
     if options.picture is not None:
+        if Path(options.picture).resolve() == destination.resolve():
+            raise ValueError("--picture and -o name the same file; give each its own")
         check_destination(options.picture, (".png",), options.overwrite)
     # A shell lists a glob alphabetically, frame 10 before frame 2. Any other order is the user's.
     frames = natural_order([*map(Path, inputs)]) if inputs == sorted(inputs) else inputs

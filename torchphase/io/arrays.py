@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchphase.io.containers import STANDARD_DATASETS, container_kind, open_container, read_npy
-from torchphase.io.folders import FRAME_GROUPS, is_many, list_files, split_key
+from torchphase.io.containers import container_kind, open_container, read_npy
+from torchphase.io.folders import FRAME_GROUPS, expand_files, is_many, split_key
 from torchphase.io.guards import (
     MAX_BYTES,
     PathLike,
@@ -56,8 +56,7 @@ def read_stored(
         return _stack(list(source), names, decimal, max_bytes)
     path, key = split_key(source)
     if is_many(path):
-        frames = [f"{file}:{key}" if key else file for file in list_files(path, *FRAME_GROUPS)]
-        return _stack(frames, names, decimal, max_bytes)
+        return _stack(expand_files([source], *FRAME_GROUPS), names, decimal, max_bytes)
     stored = _read_file(existing_file(path), key, names, decimal, max_bytes)
     return Stored(numeric(stored.values, source), stored.origin)
 
@@ -76,10 +75,7 @@ def _read_file(
 ) -> Stored:
     if container_kind(path):
         with open_container(path, max_bytes) as container:
-            if key is None and len(container.keys) == 1:
-                key = container.keys[0]
-            key = container.require(*([key] if key else [*names, *STANDARD_DATASETS]))
-            return Stored(container.read(key), "matlab" if container.from_matlab else "array")
+            return Stored(container.read(container.choose(key, names)), container.origin)
     if key is not None:
         raise RefusedError(f"{path} holds a single array and no keys; leave out ':{key}'")
     with path.open("rb") as file:

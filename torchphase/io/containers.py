@@ -25,14 +25,14 @@ class Container:
     """Arrays that are read when they are asked for, by a key in any letter case.
 
     Attributes:
-        from_matlab: scalars and vectors have two axes, and stacks are likely to run along the last.
+        origin: "array", or "matlab", where vectors have two axes and stacks tend to come last.
     """
 
     def __init__(
         self, path: Path, keys: Sequence[str], load: Callable[[str], np.ndarray], from_matlab: bool
     ) -> None:
         self.path, self.keys, self._load = path, list(keys), load
-        self.from_matlab = from_matlab
+        self.origin = "matlab" if from_matlab else "array"
         self._shapes: dict[str, list[int]] = {}
         if SHAPES_KEY in self.keys:
             with reading(path, "a .mat file"):
@@ -54,8 +54,11 @@ class Container:
                 return matches[0]
         return None
 
-    def require(self, *names: str) -> str:
-        """The same, or an error that lists the keys."""
+    def choose(self, given: str | None, usual: Sequence[str]) -> str:
+        """The given key; else the only one, one of the usual names, or a standard dataset."""
+        if given is None and len(self.keys) == 1:
+            return self.keys[0]
+        names = [given] if given else [*usual, *STANDARD_DATASETS]
         key = self.find(*names)
         if key is None:
             raise RefusedError(

@@ -4,14 +4,14 @@ import os
 from collections.abc import Mapping
 
 import numpy as np
+from torch import Tensor
 
 from torchphase._tensors import ArrayLike
 from torchphase.io.arrays import DATA_NAMES, Source, Stored, numeric, read_stored
-from torchphase.io.containers import STANDARD_DATASETS, Container, container_kind, open_container
+from torchphase.io.containers import Container, container_kind, open_container
 from torchphase.io.folders import FRAME_GROUPS, expand_files, is_many, named_files, split_key
 from torchphase.io.guards import RefusedError, check_version, existing_file
 from torchphase.io.operator_fields import ARRAY_PREFIX, GEOMETRY
-from torchphase.io.results import to_numpy
 
 _PLAIN = (
     "masks", "matrix", "valid", "dark", "truth", "support", "probe", "probe_guess", "wavelength",
@@ -23,7 +23,7 @@ NAMES = {name: (name,) for name in _PLAIN} | {
     "pixel_size": ("pixel_size", "pixel", "pixel_eff"),
     "distances": ("distances", "z", "z_eff"),
 }
-_OPERATOR_KINDS = {"masks", "matrix", "operator", "positions"}
+OPERATOR_KINDS = {"masks", "matrix", "operator", "positions"}
 
 Given = Source | ArrayLike | float
 
@@ -44,7 +44,7 @@ def collect(
         source = expand_files([source], *FRAME_GROUPS, without=named_files(given.values()))  # type: ignore[list-item]
     if path is None or not path.is_file() or not container_kind(existing_file(path)):
         return {"intensity": read_stored(source, DATA_NAMES, decimal, max_bytes)} | separate
-    replaced = separate.keys() | (_OPERATOR_KINDS if separate.keys() & _OPERATOR_KINDS else set())
+    replaced = separate.keys() | (OPERATOR_KINDS if separate.keys() & OPERATOR_KINDS else set())
     with open_container(path, max_bytes) as container:
         return _from_container(container, key, replaced) | separate
 
@@ -52,12 +52,12 @@ def collect(
 def _separate(name: str, value: Given, decimal: str | None, max_bytes: int) -> Stored:
     if isinstance(value, str | os.PathLike):
         return read_stored(value, NAMES[name], decimal, max_bytes)
-    array = to_numpy(value) if hasattr(value, "detach") else np.asarray(value)  # type: ignore[arg-type]
+    array = value.numpy(force=True) if isinstance(value, Tensor) else np.asarray(value)
     return Stored(numeric(array, name), "array")
 
 
 def _from_container(container: Container, key: str | None, replaced: set[str]) -> dict[str, Stored]:
-    origin = "matlab" if container.from_matlab else "array"
+    origin = container.origin
     version = container.find("format_version")
     if version is not None:
         check_version(container.path, container.read(version).ravel()[0])
@@ -66,14 +66,12 @@ def _from_container(container: Container, key: str | None, replaced: set[str]) -
     def read(name: str) -> Stored:
         return Stored(numeric(container.read(name), f"{container.path}:{name}"), origin)
 
-    if key is None and len(container.keys) == 1:
-        key = container.keys[0]
     if key is None and all(map(container.find, DATA_NAMES)):
         raise RefusedError(
             f"{container.path} holds both intensity and amplitude; name one, as in "
             f"{container.path}:intensity"
         )
-    data = container.require(*([key] if key else [*DATA_NAMES, *STANDARD_DATASETS]))
+    data = container.choose(key, DATA_NAMES)
     kind = "amplitude" if data.rpartition("/")[2].casefold() == "amplitude" else "intensity"
     fields = {kind: read(data)}
     group = data[: data.rfind("/") + 1]  # fields may lie beside the data or at the top

@@ -48,13 +48,15 @@ def arrange(
 
 def mask_axis(masks: Stored, data: Stored, truth: Stored | None) -> str:
     """Where masks are stacked, "first" or "last": by what fits, then by what is likely."""
+    if masks.origin == "frames":
+        return "first"
     shape = masks.values.shape
     shapes = {"first": shape, "last": (shape[-1], *shape[:-1])}
     fitting = [axis for axis in STACK_AXES if readings(data, shapes[axis], True, None)]
     if len(fitting) > 1 and truth is not None:
         fitting = [axis for axis in fitting if readings(truth, shapes[axis][1:], False, None)]
-    if masks.origin == "frames" or len(fitting) == 1:
-        return "first" if masks.origin == "frames" else fitting[0]
+    if len(fitting) == 1:
+        return fitting[0]
     first, last = shape[0], shape[-1]
     square = len(shape) == 3 and shape[0] == shape[1]
     shortest = min(shape[:-1])

@@ -11,7 +11,6 @@ from torch import Tensor
 from torchphase._tensors import as_floating, as_tensor
 from torchphase.io.descriptions import build, describe, replace_leaves
 from torchphase.io.guards import RefusedError, check_size, reading
-from torchphase.io.results import to_numpy
 from torchphase.operators.base import Operator
 from torchphase.operators.coded_diffraction import CodedDiffraction
 from torchphase.operators.dense import DenseOperator, GaussianOperator
@@ -43,7 +42,10 @@ def to_fields(operator: Operator) -> dict[str, np.ndarray]:
         fields |= {} if propagator is None else _geometry(propagator)
     else:
         return _described(operator)
-    return {k: to_numpy(v) if isinstance(v, Tensor) else np.asarray(v) for k, v in fields.items()}
+    return {
+        k: v.numpy(force=True) if isinstance(v, Tensor) else np.asarray(v)
+        for k, v in fields.items()
+    }
 
 
 def _geometry(operator: Propagation) -> dict[str, Any]:
@@ -55,7 +57,7 @@ def _described(operator: Operator) -> dict[str, np.ndarray]:
 
     def store(tensor: Tensor) -> str:
         key = f"{ARRAY_PREFIX}{len(fields)}"
-        fields[key] = to_numpy(tensor)
+        fields[key] = tensor.numpy(force=True)
         return key
 
     description = describe(operator)

@@ -12,11 +12,10 @@ from torchphase._arguments import one_of, positive
 from torchphase._batch import prepare
 from torchphase._tensors import ArrayLike, as_floating, as_tensor
 from torchphase.io.arrays import Source, Stored
-from torchphase.io.fields import Given, collect
+from torchphase.io.fields import OPERATOR_KINDS, Given, collect
 from torchphase.io.guards import FORMAT_VERSION, MAX_BYTES, PathLike, RefusedError
 from torchphase.io.layout import STACK_AXES, arrange, mask_axis, readings
 from torchphase.io.operator_fields import GEOMETRY, from_fields, guess_probe, to_fields
-from torchphase.io.results import to_numpy
 from torchphase.io.writing import write_arrays
 from torchphase.operators.base import Operator
 from torchphase.operators.ptychography import Ptychography
@@ -78,7 +77,7 @@ def save_problem(
     if op is not None:
         prepare(y, op, valid=valid)
     given = {"intensity": y, "valid": valid, "truth": truth, "support": support}
-    arrays = {k: to_numpy(as_tensor(v, k)) for k, v in given.items() if v is not None}
+    arrays = {k: as_tensor(v, k).numpy(force=True) for k, v in given.items() if v is not None}
     record = {"format_version": np.asarray(FORMAT_VERSION), "version": np.asarray(__version__)}
     write_arrays(path, arrays | ({} if op is None else to_fields(op)) | record, overwrite)
 
@@ -127,14 +126,7 @@ def load_problem(
         raise RefusedError("there are no masks to read as phases; give them with --masks")
     _check_geometry(fields, found)
     # A support or a shape alone means one far-field pattern only if nothing else is on offer.
-    if operator is None or found.keys() & {
-        "masks",
-        "matrix",
-        "operator",
-        "positions",
-        "distances",
-        "padded_shape",
-    }:
+    if operator is None or found.keys() & {*OPERATOR_KINDS, "distances", "padded_shape"}:
         operator = from_fields(values, data.values.shape, max_bytes)
     if (
         "matrix" in found

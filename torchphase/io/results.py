@@ -32,11 +32,6 @@ RESULT_SUFFIXES = (*ARRAY_SUFFIXES, ".tif", ".tiff", ".png")
 NEGLIGIBLE_PHASE = 0.01
 
 
-def to_numpy(tensor: Tensor) -> np.ndarray:
-    """The values on the host."""
-    return tensor.detach().cpu().resolve_conj().resolve_neg().numpy()
-
-
 def phase_picture(path: Path) -> Path:
     """Where the phase goes when a result is written as PNG."""
     return path.with_name(f"{path.stem}_phase{path.suffix}")
@@ -73,9 +68,9 @@ def save_result(path: PathLike, result: Result, *, overwrite: bool = False) -> N
         "tolerance": result.tolerance,
         "notes": json.dumps(result.notes),
         "status": np.asarray(result.status).tolist(),
-        "residual": to_numpy(result.residual),
-        "iterations": to_numpy(result.iterations),
-        "solved": to_numpy(result.solved),
+        "residual": result.residual.numpy(force=True),
+        "iterations": result.iterations.numpy(force=True),
+        "solved": result.solved.numpy(force=True),
     }
     fields = {key: np.asarray(value) for key, value in record.items()}
     if file.suffix.lower() in ARRAY_SUFFIXES:
@@ -87,7 +82,9 @@ def save_result(path: PathLike, result: Result, *, overwrite: bool = False) -> N
             "inlier_residual": result.inlier_residual,
             "probe": result.operator.probe if refinable else None,
         }
-        arrays = {key: to_numpy(value) for key, value in tensors.items() if value is not None}
+        arrays = {
+            key: value.numpy(force=True) for key, value in tensors.items() if value is not None
+        }
         write_arrays(file, arrays | fields, overwrite)
         return
     plain = {key: value.tolist() for key, value in fields.items()}
@@ -116,7 +113,7 @@ def _write_tiff(file: Path, x: Tensor, record: dict[str, Any], overwrite: bool) 
     planes = torch.stack([x.abs(), x.angle()]) if x.is_complex() else x
     metadata = {"torchphase": record, "polar": x.is_complex(), "planes": list(planes.shape)}
     with atomic(file, None, overwrite) as scratch:
-        pages = np.atleast_2d(to_numpy(planes))
+        pages = np.atleast_2d(planes.numpy(force=True))
         tifffile.imwrite(scratch, pages, photometric="minisblack", metadata=metadata)
 
 

@@ -118,7 +118,7 @@ class CodedDiffraction(Operator):
     def squared_row_norms(self, precision: torch.dtype, device: torch.device) -> Tensor:
         def compute() -> Tensor:
             masks = self.transmission()
-            means = masks.real.new_empty(len(masks))
+            means = masks.real.new_empty(len(masks))  # a list of small tensors would pin the heap
             for index, mask in enumerate(masks):
                 means[index] = power(mask).mean()
             return means.view(-1, *[1] * len(self.signal_shape))

@@ -49,10 +49,10 @@ def escape(
     """Undo the phase vortices that trap descent on a scan, by feedback from where it stalled."""
     best = list(outcomes)
     for row in range(len(best)):
-        single = problem.select(torch.tensor([row], device=problem.device))
         for _ in range(MOST_ESCAPES):
             if best[row].status == Status.SOLVED or best[row].residual > LARGEST_TRAPPED_RESIDUAL:
                 break
+            single = problem.select(torch.tensor([row], device=problem.device))
             z = single.from_signal(best[row].x[None])
             state = iterate(HybridInputOutput(iterations=ESCAPE_STEPS), single, z)
             assert state is not None
@@ -72,7 +72,7 @@ def _shaken(problem: Problem, z: Tensor, attempt: int) -> Tensor:
     rows = problem.row_weights
     weights = problem.amplitude if rows is None else each(torch.mul, problem.amplitude, rows)
     random = problem.precondition(problem.adjoint(problem.sweep.split(noise.sgn()), weights))
-    mixed = (1 - attempt % 2) * problem.fitted_to_brightness(z) + problem.fitted_to_brightness(
-        random
-    )
+    mixed = problem.fitted_to_brightness(random)
+    if attempt % 2 == 0:
+        mixed = mixed + problem.fitted_to_brightness(z)
     return problem.fitted_to_brightness(constrained(problem, mixed))

@@ -157,12 +157,14 @@ class GradientSolver(ScheduledSolver[GradientState]):
 
 
 def _stepped_field(field: Field, turn: Blocks, step: Tensor) -> Field:
-    """The field w + step·turn, in the memory of w unless autograd needs that."""
+    """The field w + step·turn, in the memory of w unless autograd needs that.
+
+    It is lazy, and so costs nothing when momentum or a prior moves z again.
+    """
     if tracks_gradient(field.values[0], turn[0], step):
         return Field.of(each(torch.addcmul, field.values, turn, step))
-    for w, power, q in zip(field.values, field.power, turn, strict=True):
-        real_product(w.addcmul_(q, step), w, out=power)
-    return field
+    values = each(Tensor.addcmul_, field.values, turn, step)
+    return Field(values, each(real_product, values, values, field.power))
 
 
 def per_initial_energy(problem: Problem, state: GradientState, gradient: Tensor) -> Tensor:

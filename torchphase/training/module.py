@@ -189,15 +189,14 @@ class PhaseRetrievalModule(lightning.LightningModule):
 
     def configure_optimizers(self) -> Any:
         solver = self._solver()
-        prior = [] if solver.prior is None else list(solver.prior.parameters())
         schedules = [m for m in solver.modules() if isinstance(m, Schedule)]
         quick = [p for m in (*schedules, self.operator) if m is not None for p in m.parameters()]
-        rest = [p for p in self.parameters() if all(p is not q for q in (*quick, *prior))]
+        rest = [p for p in self.parameters() if all(p is not q for q in quick)]
         groups = [
             {"params": [p for p in parameters if p.requires_grad], "lr": rate}
             for parameters, rate in (
                 (quick, self.learning_rate),
-                (prior + rest, self.prior_learning_rate),
+                (rest, self.prior_learning_rate),
             )
             if any(p.requires_grad for p in parameters)
         ]
