@@ -19,7 +19,7 @@ from torch import Tensor
 import torchphase as tp
 from benchmarks import baselines, memory, scans
 from benchmarks.common import error, gaussian_case, make_parser, normal, photograph, race
-from torchphase.problem import Problem
+from torchphase.problem.base import Problem
 from torchphase.solvers.amplitude_loss import Stage, amplitude_sweep
 
 GOAL = 2.2e-5

@@ -22,7 +22,7 @@ def reference() -> dict[str, str]:
         for name in sorted(module.__all__, key=lambda name: (name[0].isupper(), name.lower())):
             item = getattr(module, name)
             layer = item.__module__ if module is tp else module.__name__
-            layers[layer.split(".")[1]].append(item)
+            layers[layer.split(".")[1].replace("driver", "reconstruction")].append(item)
     exported = [item for items in layers.values() for item in items]
     for item in list(filter(inspect.isclass, exported)):
         for base in item.__mro__[1:]:

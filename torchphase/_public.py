@@ -1,5 +1,6 @@
 """The names that `torchphase` exports."""
 
+from torchphase.driver import reconstruct
 from torchphase.initializers.base import Initializer, OperatorGuess, TransportOfIntensity
 from torchphase.initializers.eigensolvers import Lanczos, PowerIteration
 from torchphase.initializers.sparse import DiagonalThresholding
@@ -35,7 +36,6 @@ from torchphase.priors.networks import ConvolutionalPrior, Denoiser, ImagePrior
 from torchphase.priors.sparsity import Sparse
 from torchphase.priors.total_variation import TotalVariation
 from torchphase.reconstruction.autofocus import autofocus
-from torchphase.reconstruction.driver import reconstruct
 from torchphase.reconstruction.result import ReconstructionWarning, Result, Status
 from torchphase.solvers.amplitude_flow import RobustAmplitudeFlow, TruncatedAmplitudeFlow
 from torchphase.solvers.backtracking import Backtracking

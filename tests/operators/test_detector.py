@@ -5,7 +5,7 @@ import torch
 
 import torchphase as tp
 from tests.cases import DETECTED, OPERATORS, SOLVERS, assert_near, normal, signal_for
-from torchphase.problem import Problem
+from torchphase.problem.base import Problem
 from torchphase.solvers.amplitude_loss import Stage, amplitude_sweep
 
 

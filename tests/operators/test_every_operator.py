@@ -7,7 +7,7 @@ import torch
 
 import torchphase as tp
 from tests.cases import OPERATORS, assert_near, explicit_matrix, normal, signal_for
-from torchphase.operators.sweep import Sweep
+from torchphase.problem.sweep import Sweep
 
 
 @pytest.fixture(params=OPERATORS)

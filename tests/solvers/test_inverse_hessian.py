@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import torchphase as tp
 from tests.cases import normal
 from torchphase._tensors import real_pairs
-from torchphase.problem import Problem
+from torchphase.problem.base import Problem
 from torchphase.solvers.base import iterate
 from torchphase.solvers.inverse_hessian import InverseHessian
 

@@ -7,8 +7,8 @@ from scipy import stats
 
 import torchphase as tp
 from tests.cases import DETECTED, OPERATORS, assert_near, normal, photograph, signal_for
-from torchphase.operators.blocks import Blocks
-from torchphase.problem import Problem
+from torchphase.problem.base import Problem
+from torchphase.problem.blocks import Blocks
 from torchphase.solvers.likelihood import noise_model, posterior
 from torchphase.solvers.shrinkage import _half_normal, _spike_and_slab
 from torchphase.solvers.spectrum import Spectrum

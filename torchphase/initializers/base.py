@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from torchphase._batch import prepare
 from torchphase._tensors import ArrayLike, power, ratio, root
 from torchphase.operators.base import Operator
-from torchphase.problem import Problem
+from torchphase.problem.base import Problem
+from torchphase.problem.frames import prepare
 
 
 class Initializer(nn.Module):

@@ -7,9 +7,9 @@ from torch import Tensor, nn
 
 from torchphase._arguments import positive, whole_number
 from torchphase._tensors import dot, random_normal, ratio, root, unit
-from torchphase.operators.blocks import Blocks
 from torchphase.priors.transforms import transform
-from torchphase.problem import Problem, select
+from torchphase.problem.base import Problem, select
+from torchphase.problem.blocks import Blocks
 
 
 @dataclasses.dataclass(frozen=True)

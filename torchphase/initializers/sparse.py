@@ -9,9 +9,9 @@ from torchphase._arguments import one_of, positive
 from torchphase._tensors import power, ratio
 from torchphase.initializers.eigensolvers import Eigensolver, Selection, SpectralMatrix
 from torchphase.initializers.spectral import OptimalSpectral, PlainSpectral
-from torchphase.operators.blocks import each
 from torchphase.priors.transforms import TRANSFORMS, transform
-from torchphase.problem import Problem
+from torchphase.problem.base import Problem
+from torchphase.problem.blocks import each
 
 # A spectral start on the selected coordinates needs about this many measurements for each.
 MEASUREMENTS_PER_COORDINATE = 15

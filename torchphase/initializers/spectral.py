@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from torchphase._arguments import fraction, positive
-from torchphase._statistics import median, quantile, trimmed_mean
 from torchphase._tensors import any_true, ratio, root
 from torchphase.initializers.base import Initializer
 from torchphase.initializers.eigensolvers import Eigensolver, Lanczos, SpectralMatrix
-from torchphase.operators.blocks import Blocks, each
-from torchphase.problem import Problem
+from torchphase.problem.base import Problem
+from torchphase.problem.blocks import Blocks, each
+from torchphase.problem.statistics import median, quantile, trimmed_mean
 
 
 def median_to_mean(problem: Problem) -> float:

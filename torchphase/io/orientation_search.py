@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torchphase._tensors import ArrayLike, as_tensor
+from torchphase.driver import reconstruct
 from torchphase.io.operator_fields import guess_probe
 from torchphase.io.orientations import ORIENTATIONS, turn_again
 from torchphase.operators.ptychography import Ptychography
-from torchphase.reconstruction.driver import reconstruct
 from torchphase.reconstruction.result import ReconstructionWarning, Result
 
 POOR_FIT = 0.07

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchphase import __version__
-from torchphase._batch import prepare
 from torchphase._tensors import ArrayLike, as_tensor, to_precision
+from torchphase.driver import reconstruct
 from torchphase.io.guards import FORMAT_VERSION, PathLike
 from torchphase.io.operator_fields import to_fields
 from torchphase.io.orientation_search import better_orientation
@@ -20,7 +20,7 @@ from torchphase.operators.base import Operator
 from torchphase.operators.ptychography import Ptychography
 from torchphase.priors.combination import as_prior
 from torchphase.priors.constraints import Support
-from torchphase.reconstruction.driver import reconstruct
+from torchphase.problem.frames import prepare
 from torchphase.reconstruction.result import ReconstructionWarning, Result
 
 

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchphase._batch import Batch
 from torchphase._tensors import power, ratio
 from torchphase.metrics import register
+from torchphase.problem.frames import Batch
 from torchphase.reconstruction.job import Job
 from torchphase.reconstruction.stopping import Outcome
 

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchphase._batch import Batch
 from torchphase.operators.base import Operator
+from torchphase.problem.frames import Batch
 from torchphase.reconstruction.job import Job
 from torchphase.reconstruction.outliers import find_outliers
 from torchphase.reconstruction.result import Result, Status

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from torchphase._arguments import finite
-from torchphase._batch import prepare
 from torchphase._tensors import ArrayLike, power, ratio, root
-from torchphase.calibration.instrument import detached_copy
 from torchphase.operators.base import Operator
 from torchphase.operators.planes import blurred
+from torchphase.problem.frames import prepare
 from torchphase.reconstruction.inputs import check_values
 from torchphase.reconstruction.result import ReconstructionWarning
+from torchphase.refinement.instrument import detached_copy
 
 COARSE_STEPS, FINE_STEPS, ZOOMS = 128, 9, 3
 # A focus is clear if its peak rises this far in the logarithm, and this many times further than

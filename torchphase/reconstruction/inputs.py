@@ -5,9 +5,9 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from torchphase._batch import Batch
 from torchphase._tensors import ArrayLike, as_tensor
 from torchphase.operators.base import Operator
+from torchphase.problem.frames import Batch
 
 
 def uncenter(patterns: Tensor, operator: Operator) -> Tensor:

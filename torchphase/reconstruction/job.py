@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchphase._batch import Batch, even_size
 from torchphase._heap import return_freed_pages
+from torchphase.diagnosis.misfit import may_be_trapped
 from torchphase.operators.base import Operator
 from torchphase.priors.combination import CombinedPrior
-from torchphase.problem import Problem
-from torchphase.reconstruction.diagnosis.misfit import may_be_trapped
+from torchphase.problem.base import Problem
+from torchphase.problem.frames import Batch, even_size
 from torchphase.reconstruction.plan import Opening, Retry, dropped_phase
 from torchphase.reconstruction.result import Status
 from torchphase.reconstruction.retries import Retries

@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from torchphase._statistics import median
 from torchphase._tensors import ratio, root
-from torchphase.operators.blocks import Blocks, each
-from torchphase.problem import Problem
+from torchphase.problem.base import Problem
+from torchphase.problem.blocks import Blocks, each
+from torchphase.problem.statistics import median
 from torchphase.reconstruction.stopping import Outcome
 
 # σ/median|ρ| of Gaussian residuals.

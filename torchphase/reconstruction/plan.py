@@ -18,7 +18,7 @@ from torchphase.priors.combination import (
 )
 from torchphase.priors.illumination import Absorption, EmptyBackground
 from torchphase.priors.total_variation import ResidualTotalVariation
-from torchphase.problem import Problem
+from torchphase.problem.base import Problem
 from torchphase.reconstruction import restarts as starts
 from torchphase.solvers.amplitude_flow import RobustAmplitudeFlow
 from torchphase.solvers.base import Solver, with_prior

@@ -7,17 +7,17 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchphase._batch import Batch
-from torchphase.calibration import instrument, selection
-from torchphase.calibration.fitting import Calibration, History, Setting
-from torchphase.calibration.strays import free_strays
 from torchphase.operators.base import Operator, mixes_at_random
 from torchphase.priors.combination import without_denoisers
+from torchphase.problem.frames import Batch
 from torchphase.reconstruction import plan
 from torchphase.reconstruction.job import Job
 from torchphase.reconstruction.restarts import escaped
 from torchphase.reconstruction.result import Refinement, Status
 from torchphase.reconstruction.stopping import Outcome
+from torchphase.refinement import instrument, selection
+from torchphase.refinement.fitting import Calibration, History, Setting
+from torchphase.refinement.strays import free_strays
 from torchphase.solvers.smoothed import SmoothedSolver
 
 # Steps in which x takes shape: from a spectral start, and then with the quantities that lead.

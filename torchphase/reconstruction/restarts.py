@@ -7,8 +7,8 @@ from torchphase._tensors import derived_seed, random_normal
 from torchphase.initializers.base import Uniform
 from torchphase.initializers.sparse import LargestCoordinate, explicit_matrix
 from torchphase.initializers.spectral import OptimalSpectral
-from torchphase.operators.blocks import each
-from torchphase.problem import Problem
+from torchphase.problem.base import Problem
+from torchphase.problem.blocks import each
 from torchphase.solvers.base import constrained, iterate
 from torchphase.solvers.projections import HybridInputOutput
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torchphase.problem import Problem
-from torchphase.reconstruction.diagnosis.misfit import may_be_trapped
+from torchphase.diagnosis.misfit import may_be_trapped
+from torchphase.problem.base import Problem
 from torchphase.reconstruction.outliers import median_misfit
 from torchphase.reconstruction.plan import Retry
 from torchphase.reconstruction.result import Status

@@ -8,7 +8,7 @@ from typing import Any
 
 from torchphase.operators.base import Operator, mixes_at_random
 from torchphase.priors.combination import CombinedPrior
-from torchphase.problem import Problem
+from torchphase.problem.base import Problem
 from torchphase.solvers.base import Solver
 from torchphase.solvers.kaczmarz import Kaczmarz
 from torchphase.solvers.lbfgs import AmplitudeLBFGS

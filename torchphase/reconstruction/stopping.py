@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchphase._tensors import length
-from torchphase.problem import Problem, select
+from torchphase.problem.base import Problem, select
 from torchphase.reconstruction.result import Status
 from torchphase.solvers.base import Solver, State, iterate
 

@@ -5,12 +5,12 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from torchphase._statistics import median
 from torchphase.initializers.base import Initializer
 from torchphase.initializers.eigensolvers import PowerIteration
 from torchphase.initializers.spectral import OrthogonalityPromoting, RobustSpectral
-from torchphase.operators.blocks import Blocks, each
-from torchphase.problem import Field, Problem
+from torchphase.problem.base import Field, Problem
+from torchphase.problem.blocks import Blocks, each
+from torchphase.problem.statistics import median
 from torchphase.solvers.gates import at_most
 from torchphase.solvers.gradient import GradientSolver, GradientState, Options, Step
 from torchphase.solvers.losses import AmplitudeLoss

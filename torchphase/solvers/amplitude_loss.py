@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchphase._tensors import any_false, inner, length, tracks_gradient
-from torchphase.operators.blocks import Blocks, each
-from torchphase.problem import Problem
+from torchphase.problem.base import Problem
+from torchphase.problem.blocks import Blocks, each
 
 # ε of the search. A real field must cross zero to change sign, so it needs more smoothing.
 REAL_SMOOTHING, COMPLEX_SMOOTHING = 3.0, 0.3

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchphase._arguments import fraction, positive, whole_number
 from torchphase._tensors import any_true
-from torchphase.operators.blocks import Blocks, each
-from torchphase.problem import Field, Problem
+from torchphase.problem.base import Field, Problem
+from torchphase.problem.blocks import Blocks, each
 from torchphase.solvers.losses import Loss
 
 # The first two trials nearly always settle it, and share one pass over the measurements.

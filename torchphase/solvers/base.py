@@ -9,14 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from torchphase._arguments import whole_number
-from torchphase._batch import prepare
 from torchphase._precision import full_precision
 from torchphase._tensors import ArrayLike
 from torchphase.initializers.base import Initializer, OperatorGuess
 from torchphase.metrics import align_phase
 from torchphase.operators.base import Operator, mixes_at_random
 from torchphase.priors.combination import PriorLike, as_prior
-from torchphase.problem import Field, Problem
+from torchphase.problem.base import Field, Problem
+from torchphase.problem.frames import prepare
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,12 +8,12 @@ from typing import Generic, TypedDict, Unpack
 import torch
 from torch import Tensor
 
-from torchphase._statistics import median
 from torchphase._tensors import dot, ratio, real_product, tracks_gradient
 from torchphase.initializers.base import Initializer
-from torchphase.operators.blocks import Blocks, each
 from torchphase.priors.combination import PriorLike
-from torchphase.problem import Field, Problem
+from torchphase.problem.base import Field, Problem
+from torchphase.problem.blocks import Blocks, each
+from torchphase.problem.statistics import median
 from torchphase.solvers.backtracking import Backtracking, decrease_along
 from torchphase.solvers.base import Assessment, Iterate, Solver, State, stored_field
 from torchphase.solvers.losses import Loss

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchphase._tensors import dot, power, ratio, root, tracks_gradient
 from torchphase.initializers.base import Initializer, Uniform
 from torchphase.operators.row_blocks import RowBlock
-from torchphase.problem import Problem
+from torchphase.problem.base import Problem
 from torchphase.solvers.base import Assessment, Iterate
 from torchphase.solvers.gradient import Options, ScheduledSolver
 from torchphase.solvers.schedule import Setting

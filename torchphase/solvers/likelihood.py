@@ -12,8 +12,8 @@ from torch import Tensor, nn
 
 from torchphase._tensors import any_true, ratio, root
 from torchphase.noise import Law, joint_law, leaves_level_open
-from torchphase.operators.blocks import Blocks, each
-from torchphase.problem import Problem
+from torchphase.problem.base import Problem
+from torchphase.problem.blocks import Blocks, each
 
 # The midpoint rule in |w|: how many nodes, and how many standard deviations to each side.
 NODES, REACH = 10, 4.5

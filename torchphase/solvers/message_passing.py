@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchphase._arguments import fraction
-from torchphase._statistics import median
 from torchphase._tensors import ratio, root
 from torchphase.initializers.base import Initializer
 from torchphase.initializers.sparse import LargestCoordinate
@@ -18,11 +17,12 @@ from torchphase.initializers.spectral import (
     median_to_mean,
 )
 from torchphase.noise import NoiseLike, as_noise, has_outliers, leaves_level_open
-from torchphase.operators.blocks import Blocks, each
 from torchphase.priors.combination import PriorLike, stages_of
 from torchphase.priors.constraints import Support
 from torchphase.priors.sparsity import Sparse
-from torchphase.problem import Problem
+from torchphase.problem.base import Problem
+from torchphase.problem.blocks import Blocks, each
+from torchphase.problem.statistics import median
 from torchphase.solvers.base import Assessment, Iterate, Solver
 from torchphase.solvers.likelihood import NoiseModel, Posterior, noise_model, posterior
 from torchphase.solvers.shrinkage import ENOUGH_REDUNDANCY, first_share, shrink

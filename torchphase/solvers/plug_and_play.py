@@ -7,16 +7,16 @@ import torch
 from torch import Tensor
 
 from torchphase._arguments import whole_number
-from torchphase._statistics import median
 from torchphase._tensors import dot, power, random_normal, ratio, root, unit
 from torchphase.initializers.base import Initializer
 from torchphase.initializers.spectral import FlatOrSpectral
 from torchphase.noise import NoiseLike, as_noise, has_outliers, leaves_level_open
 from torchphase.operators.base import Operator
-from torchphase.operators.blocks import Blocks, each
 from torchphase.priors.combination import CombinedPrior, PriorLike
 from torchphase.priors.networks import visible_noise
-from torchphase.problem import Problem
+from torchphase.problem.base import Problem
+from torchphase.problem.blocks import Blocks, each
+from torchphase.problem.statistics import median
 from torchphase.solvers.base import Assessment, Iterate, Solver
 from torchphase.solvers.likelihood import noise_model
 

@@ -14,10 +14,10 @@ from torchphase._arguments import positive, whole_number
 from torchphase._tensors import ArrayLike, dot, ratio, root
 from torchphase.initializers.base import Initializer
 from torchphase.initializers.spectral import OptimalSpectral
-from torchphase.operators.blocks import Blocks, each
 from torchphase.priors.combination import PriorLike, as_prior
 from torchphase.priors.constraints import Support
-from torchphase.problem import Problem
+from torchphase.problem.base import Problem
+from torchphase.problem.blocks import Blocks, each
 from torchphase.solvers.base import Assessment, Iterate, Solver
 from torchphase.solvers.shrink_wrap import ShrinkWrap
 

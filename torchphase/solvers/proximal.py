@@ -6,7 +6,7 @@ from typing import Unpack
 from torch import Tensor
 
 from torchphase._tensors import root
-from torchphase.problem import Problem
+from torchphase.problem.base import Problem
 from torchphase.solvers.amplitude_loss import amplitude_sweep
 from torchphase.solvers.gradient import Options, Step
 from torchphase.solvers.smoothed import SmoothedSolver, SmoothedState

@@ -10,9 +10,9 @@ from torchphase._tensors import dot, root
 from torchphase.initializers.base import Initializer
 from torchphase.initializers.eigensolvers import PowerIteration
 from torchphase.initializers.spectral import TruncatedSpectral
-from torchphase.operators.blocks import Blocks, each
 from torchphase.operators.row_blocks import added
-from torchphase.problem import Field, Problem
+from torchphase.problem.base import Field, Problem
+from torchphase.problem.blocks import Blocks, each
 from torchphase.solvers.base import stored_field
 from torchphase.solvers.gates import at_most
 from torchphase.solvers.gradient import GradientSolver, GradientState, Options, Step

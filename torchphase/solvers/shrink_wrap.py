@@ -9,7 +9,7 @@ from torch import Tensor
 from torchphase._arguments import fraction, positive, whole_number
 from torchphase._tensors import power
 from torchphase.operators.planes import blurred, resize_about_center
-from torchphase.problem import Problem
+from torchphase.problem.base import Problem
 
 AUTOCORRELATION_THRESHOLD = 0.04
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchphase._tensors import dot, power, random_normal, ratio, root
 from torchphase.priors.transforms import transform
-from torchphase.problem import Problem
+from torchphase.problem.base import Problem
 
 # σ is measured, not predicted, if this many real parts of the field are redundant.
 ENOUGH_REDUNDANCY = 256

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchphase._tensors import any_false
 from torchphase.initializers.base import Initializer
 from torchphase.initializers.spectral import OptimalSpectral
-from torchphase.problem import Problem
+from torchphase.problem.base import Problem
 from torchphase.solvers.amplitude_loss import Stage, amplitude_sweep, noise_level
 from torchphase.solvers.base import Assessment
 from torchphase.solvers.gradient import ScheduledSolver

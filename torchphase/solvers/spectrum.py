@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchphase._tensors import ratio, real_product, tracks_gradient
 from torchphase.operators.base import Operator, field_shape
-from torchphase.operators.sweep import Sweep
-from torchphase.problem import Problem
+from torchphase.problem.base import Problem
+from torchphase.problem.sweep import Sweep
 
 # The decomposition takes n³ operations and n² memory.
 LARGEST_MATRIX = 4096

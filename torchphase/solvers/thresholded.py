@@ -8,9 +8,9 @@ from torchphase._arguments import one_of, positive
 from torchphase._tensors import power, ratio, root
 from torchphase.initializers.base import Initializer
 from torchphase.initializers.sparse import DiagonalThresholding
-from torchphase.operators.blocks import each
 from torchphase.priors.transforms import TRANSFORMS, transform
-from torchphase.problem import Field, Problem
+from torchphase.problem.base import Field, Problem
+from torchphase.problem.blocks import each
 from torchphase.solvers.gates import at_least
 from torchphase.solvers.gradient import GradientSolver, GradientState, Options, Step
 from torchphase.solvers.losses import IntensityLoss

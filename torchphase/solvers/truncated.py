@@ -5,13 +5,13 @@ from typing import Unpack
 from torch import Tensor
 
 from torchphase._arguments import fraction, one_of, positive
-from torchphase._statistics import median, trimmed_mean
 from torchphase._tensors import dot, ratio
 from torchphase.initializers.base import Initializer
 from torchphase.initializers.eigensolvers import PowerIteration
 from torchphase.initializers.spectral import MedianSpectral, TrimmedSpectral, TruncatedSpectral
-from torchphase.operators.blocks import Blocks, each
-from torchphase.problem import Field, Problem
+from torchphase.problem.base import Field, Problem
+from torchphase.problem.blocks import Blocks, each
+from torchphase.problem.statistics import median, trimmed_mean
 from torchphase.solvers.backtracking import Backtracking
 from torchphase.solvers.gates import at_least, at_most
 from torchphase.solvers.gradient import (

@@ -10,7 +10,7 @@ from torchphase.initializers.eigensolvers import PowerIteration
 from torchphase.initializers.spectral import (
     PlainSpectral,
 )
-from torchphase.problem import Problem
+from torchphase.problem.base import Problem
 from torchphase.solvers.gradient import (
     GradientSolver,
     GradientState,

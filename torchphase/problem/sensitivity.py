@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchphase._tensors import dot, random_normal, ratio
-from torchphase.operators.blocks import Blocks, each
+from torchphase.problem.blocks import Blocks, each
 
 if TYPE_CHECKING:
-    from torchphase.problem import Field, Problem
+    from torchphase.problem.base import Field, Problem
 
 # A field of more entries is computed anew for each product, rather than kept.
 LARGEST_KEPT = 2**23

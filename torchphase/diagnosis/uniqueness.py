@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from torchphase._tensors import dot, random_normal, unit
+from torchphase.diagnosis.uncertainty import count_unknowns, seen_variances
 from torchphase.operators.base import Operator, mixes_at_random
-from torchphase.problem import Problem
-from torchphase.reconstruction.diagnosis.uncertainty import count_unknowns, seen_variances
-from torchphase.sensitivity import Jacobian
+from torchphase.problem.base import Problem
+from torchphase.problem.sensitivity import Jacobian
 
 # With this many independent measurements for each real unknown, nothing more is tested.
 AMPLE = 1.9

@@ -8,16 +8,16 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from torchphase._batch import Batch
 from torchphase._tensors import dot, from_pairs, make_generator, power, ratio, real_pairs, root
-from torchphase.calibration.rim import Rim
-from torchphase.calibration.unknown import Unknown
 from torchphase.operators.base import Operator
-from torchphase.operators.blocks import each
 from torchphase.operators.readout import Readout
 from torchphase.operators.refinable import Evidence
 from torchphase.priors.combination import constraints_of
-from torchphase.problem import Problem
+from torchphase.problem.base import Problem
+from torchphase.problem.blocks import each
+from torchphase.problem.frames import Batch
+from torchphase.refinement.rim import Rim
+from torchphase.refinement.unknown import Unknown
 from torchphase.solvers.amplitude_loss import noise_level
 
 # Random signs sent back to measure curvatures: at first, and at each later refresh.

@@ -10,10 +10,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchphase._batch import Batch
 from torchphase._tensors import make_generator
-from torchphase.calibration.fitting import Calibration
-from torchphase.calibration.instrument import offered
+from torchphase.problem.frames import Batch
+from torchphase.refinement.fitting import Calibration
+from torchphase.refinement.instrument import offered
 
 HELD_OUT_SHARE = 0.1
 # A quantity must lower the held-out squared misfit by this share, and by this many standard errors.

@@ -10,9 +10,9 @@ import torchphase as tp
 from benchmarks import instruments
 from benchmarks.calibration import SET_UPS
 from tests.cases import DETECTED, OPERATORS, assert_near, normal, signal_for
-from torchphase._batch import prepare
-from torchphase.calibration import instrument
-from torchphase.calibration.fitting import Calibration, Setting
+from torchphase.problem.frames import prepare
+from torchphase.refinement import instrument
+from torchphase.refinement.fitting import Calibration, Setting
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchphase.ReconstructionWarning")
 

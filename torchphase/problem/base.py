@@ -15,11 +15,11 @@ from torchphase._heap import return_freed_pages
 from torchphase._precision import full_precision
 from torchphase._tensors import dot, power, ratio, real_product, root, tracks_gradient
 from torchphase.operators.base import Operator
-from torchphase.operators.blocks import Blocks, each
 from torchphase.operators.row_blocks import RowBlock
-from torchphase.operators.sweep import Sweep
-from torchphase.preconditioning import Preconditioning
 from torchphase.priors.combination import CombinedPrior
+from torchphase.problem.blocks import Blocks, each
+from torchphase.problem.preconditioning import Preconditioning
+from torchphase.problem.sweep import Sweep
 
 Value = TypeVar("Value")
 

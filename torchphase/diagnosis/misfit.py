@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchphase._tensors import ratio, root
 from torchphase.operators.base import mixes_at_random
-from torchphase.problem import Problem
+from torchphase.problem.base import Problem
 from torchphase.reconstruction.result import Status
 from torchphase.reconstruction.stopping import Outcome, last_points
 

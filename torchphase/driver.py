@@ -12,17 +12,17 @@ import torch
 from torch import Tensor, nn
 
 from torchphase._arguments import positive, whole_number
-from torchphase._batch import Batch, prepare
 from torchphase._precision import full_precision
 from torchphase._tensors import ArrayLike
+from torchphase.diagnosis.examination import Examination
 from torchphase.noise import NoiseLike, as_noise
 from torchphase.operators.base import Operator
 from torchphase.operators.caching import unchanging
 from torchphase.priors.combination import CombinedPrior, PriorLike
+from torchphase.problem.frames import Batch, prepare
 from torchphase.reconstruction import plan
 from torchphase.reconstruction.alignment import align_twins, turned_to_their_means
 from torchphase.reconstruction.assembly import as_given, assemble
-from torchphase.reconstruction.diagnosis.examination import Examination
 from torchphase.reconstruction.inputs import check_range, check_values, uncentered
 from torchphase.reconstruction.job import Job
 from torchphase.reconstruction.refinement import refine_and_solve

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchphase._tensors import ratio
+from torchphase.diagnosis.uncertainty import count_unknowns, seen_variances
 from torchphase.operators.base import mixes_at_random
-from torchphase.problem import Problem
-from torchphase.reconstruction.diagnosis.uncertainty import count_unknowns, seen_variances
+from torchphase.problem.base import Problem
 from torchphase.reconstruction.outliers import MEDIAN_TO_SIGMA, find_outliers, median_misfit
 from torchphase.reconstruction.stopping import Goal, Outcome, converge
 from torchphase.solvers.amplitude_flow import RobustAmplitudeFlow

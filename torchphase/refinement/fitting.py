@@ -10,14 +10,14 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
-from torchphase._batch import Batch
-from torchphase.calibration.descent import run_descent
-from torchphase.calibration.instrument import detached_copy, offered, placed
-from torchphase.calibration.joint import JointProblem
-from torchphase.calibration.opening import FEWEST_FRAMES, run_passes
-from torchphase.calibration.unknown import Unknown
 from torchphase.operators.base import Operator
 from torchphase.priors.combination import CombinedPrior
+from torchphase.problem.frames import Batch
+from torchphase.refinement.descent import run_descent
+from torchphase.refinement.instrument import detached_copy, offered, placed
+from torchphase.refinement.joint import JointProblem
+from torchphase.refinement.opening import FEWEST_FRAMES, run_passes
+from torchphase.refinement.unknown import Unknown
 
 History = list[list[float]]
 

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torchphase._tensors import dot, power, ratio, root
-from torchphase.calibration.joint import JointProblem
 from torchphase.operators.readout import Readout
-from torchphase.operators.scan_passes import correct_run
+from torchphase.refinement.joint import JointProblem
+from torchphase.solvers.rpie import correct_run
 
 # A shorter scan gains too little, and descent is safer from phase vortices.
 FEWEST_FRAMES = 128

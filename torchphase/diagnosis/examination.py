@@ -7,16 +7,16 @@ from collections.abc import Collection
 import torch
 from torch import Tensor
 
-from torchphase._batch import Batch
-from torchphase.metrics import registered_error
-from torchphase.operators.base import Operator, mixes_at_random
-from torchphase.reconstruction.diagnosis import bad_data, conventions, model, uniqueness, user_code
-from torchphase.reconstruction.diagnosis.misfit import Excess, summarise
-from torchphase.reconstruction.diagnosis.uncertainty import (
+from torchphase.diagnosis import bad_data, conventions, model, uniqueness, user_code
+from torchphase.diagnosis.misfit import Excess, summarise
+from torchphase.diagnosis.uncertainty import (
     count_unknowns,
     noise_error,
     seen_variances,
 )
+from torchphase.metrics import registered_error
+from torchphase.operators.base import Operator, mixes_at_random
+from torchphase.problem.frames import Batch
 from torchphase.reconstruction.job import Job
 from torchphase.reconstruction.outliers import find_outliers
 from torchphase.reconstruction.plan import has_few_measurements

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchphase.calibration.fitting import Calibration
-from torchphase.calibration.instrument import offered
+from torchphase.refinement.fitting import Calibration
+from torchphase.refinement.instrument import offered
 
 # A stray has this many times the median frame's loss, and is sought this many pixels around.
 STRAY_CONTRAST, REACH = 5.0, 3

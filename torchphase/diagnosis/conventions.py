@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchphase._batch import Batch
 from torchphase._tensors import power, real_product
 from torchphase.operators.base import Operator, mixes_at_random
-from torchphase.problem import Problem
+from torchphase.problem.base import Problem
+from torchphase.problem.frames import Batch
 from torchphase.reconstruction.stopping import Goal, Outcome, converge
 from torchphase.solvers.lbfgs import AmplitudeLBFGS
 

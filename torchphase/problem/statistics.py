@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchphase._tensors import tracks_gradient
-from torchphase.operators.blocks import Blocks, each
-from torchphase.problem import Problem
+from torchphase.problem.base import Problem
+from torchphase.problem.blocks import Blocks, each
 
 
 def quantile(problem: Problem, terms: Blocks, level: float) -> Tensor:

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from torchphase.operators.base import Operator, SpectralBalance
-from torchphase.operators.blocks import Blocks
-from torchphase.operators.sweep import Sweep
 from torchphase.priors.combination import CombinedPrior
-from torchphase.sensitivity import smooth_phase_variances, turned_by
+from torchphase.problem.blocks import Blocks
+from torchphase.problem.sensitivity import smooth_phase_variances, turned_by
+from torchphase.problem.sweep import Sweep
 
 if TYPE_CHECKING:
-    from torchphase.problem import Problem
+    from torchphase.problem.base import Problem
 
 # Radians, and for scans the residual below which steps on dim pixels grow, up to this factor.
 TRUSTED_PHASE, DAMPED_RESIDUAL, MOST_BOOST = 0.3, 1e-2, 100.0

@@ -5,13 +5,13 @@ from collections.abc import Collection
 
 import torch
 
-from torchphase._batch import Batch
-from torchphase.calibration import instrument
-from torchphase.calibration.fitting import Calibration, Setting
-from torchphase.reconstruction.diagnosis.misfit import Excess
+from torchphase.diagnosis.misfit import Excess
+from torchphase.problem.frames import Batch
 from torchphase.reconstruction.job import Job
 from torchphase.reconstruction.result import Status
 from torchphase.reconstruction.stopping import Outcome
+from torchphase.refinement import instrument
+from torchphase.refinement.fitting import Calibration, Setting
 
 # A quantity is named if one step on it alone would remove this share of the squared misfit.
 LEAST_PROMISE = 0.03

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchphase.calibration.joint import JointProblem
-from torchphase.problem import Problem
+from torchphase.problem.base import Problem
+from torchphase.refinement.joint import JointProblem
 from torchphase.solvers.base import Solver, iterate
 from torchphase.solvers.quasi_newton import Descent, Objective, descend
 

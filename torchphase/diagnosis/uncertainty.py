@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchphase._tensors import dot, power, random_normal, ratio, root, unit
-from torchphase.problem import Problem
-from torchphase.sensitivity import Jacobian, smooth_phase_variances
+from torchphase.problem.base import Problem
+from torchphase.problem.sensitivity import Jacobian, smooth_phase_variances
 
 # From this share of invalid pixels the trace is sampled, in so many steps.
 LEAST_GAPS, SAMPLING_STEPS = 0.03, 60

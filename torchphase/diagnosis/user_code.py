@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchphase._batch import Batch
 from torchphase._tensors import random_normal
 from torchphase.operators.adjoint_check import faults
 from torchphase.operators.base import Operator
-from torchphase.problem import Problem
+from torchphase.problem.base import Problem
+from torchphase.problem.frames import Batch
 from torchphase.reconstruction.stopping import Goal, converge
 from torchphase.solvers.lbfgs import AmplitudeLBFGS
 

@@ -1,0 +1,1 @@
+"""The measurements as solvers see them: frames, the sweep over them, and preconditioning."""
