@@ -20,6 +20,7 @@ import torchphase as tp
 from benchmarks import baselines, memory, scans
 from benchmarks.common import error, gaussian_case, make_parser, normal, photograph, race
 from torchphase.problem.base import Problem
+from torchphase.problem.frames import Frames
 from torchphase.solvers.amplitude_loss import Stage, amplitude_sweep
 
 GOAL = 2.2e-5
@@ -146,7 +147,7 @@ def checks(options: argparse.Namespace) -> None:
 
 def one_sweep(options: argparse.Namespace) -> None:
     op, x, y = papers_job(options)
-    problem = Problem(y[:1], op)
+    problem = Problem(Frames(y[:1]), op)
     z, stage = problem.from_signal(x[:1] + 0.1j), Stage.search(problem)
     sweep, bare = race(
         x.device,
@@ -177,7 +178,7 @@ def truncated_steps(options: argparse.Namespace) -> None:
 def profile(options: argparse.Namespace) -> None:
     """Where the time of a sweep and of the truncated steps goes, on the host."""
     op, _, y = papers_job(options)
-    problem, start = Problem(y[:1], op), tp.TruncatedSpectral()(y[:1], op)
+    problem, start = Problem(Frames(y[:1]), op), tp.TruncatedSpectral()(y[:1], op)
     z, stage = problem.from_signal(start), Stage.search(problem)
     works: dict[str, Callable[[], Any]] = {
         "default": lambda: [tp.reconstruct(y[:1], op) for _ in range(10)],

@@ -36,6 +36,7 @@ from torchphase.priors.networks import ConvolutionalPrior, Denoiser, ImagePrior
 from torchphase.priors.sparsity import Sparse
 from torchphase.priors.total_variation import TotalVariation
 from torchphase.reconstruction.autofocus import autofocus
+from torchphase.reconstruction.progress import Progress
 from torchphase.reconstruction.result import ReconstructionWarning, Result, Status
 from torchphase.solvers.amplitude_flow import RobustAmplitudeFlow, TruncatedAmplitudeFlow
 from torchphase.solvers.backtracking import Backtracking
@@ -96,6 +97,7 @@ __all__ = [
     "PlugAndPlay",
     "PoissonNoise",
     "PowerIteration",
+    "Progress",
     "Propagation",
     "ProximalAmplitudeFlow",
     "Ptychography",

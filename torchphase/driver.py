@@ -1,4 +1,4 @@
-"""`reconstruct`."""
+"""`reconstruct`: it checks the input, runs the recipe, and examines the result."""
 
 import contextlib
 import dataclasses
@@ -6,38 +6,39 @@ import math
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from torchphase._arguments import positive, whole_number
 from torchphase._precision import full_precision
 from torchphase._tensors import ArrayLike
-from torchphase.diagnosis.examination import Examination
-from torchphase.noise import NoiseLike, as_noise
+from torchphase.diagnosis.examination import Report, examine
+from torchphase.noise import NoiseLike
 from torchphase.operators.base import Operator
 from torchphase.operators.caching import unchanging
-from torchphase.priors.combination import CombinedPrior, PriorLike
-from torchphase.problem.frames import Batch, prepare
-from torchphase.reconstruction import plan
+from torchphase.priors.combination import PriorLike
+from torchphase.problem.batch import Batch, prepare
 from torchphase.reconstruction.alignment import align_twins, turned_to_their_means
 from torchphase.reconstruction.assembly import as_given, assemble
+from torchphase.reconstruction.calibration import calibration
 from torchphase.reconstruction.inputs import check_range, check_values, uncentered
-from torchphase.reconstruction.job import Job
-from torchphase.reconstruction.refinement import refine_and_solve
-from torchphase.reconstruction.result import ReconstructionWarning, Result
-from torchphase.reconstruction.shortcut import Shortcut
-from torchphase.reconstruction.stopping import Goal, Report
-from torchphase.solvers.base import Solver, with_prior
+from torchphase.reconstruction.progress import Callback, StoppedError, Watcher, progress_bar
+from torchphase.reconstruction.recipes import ATTEMPTS, recipe
+from torchphase.reconstruction.request import Reading, Request, configured, default_solver
+from torchphase.reconstruction.result import ReconstructionWarning, Result, Status
+from torchphase.reconstruction.stages import Apply, Series, Stage
+from torchphase.reconstruction.state import Goal, Run, Sample, State
+from torchphase.reconstruction.trial import Better, Try
+from torchphase.solvers.base import Solver
 
-# Bad pixels hide each other, so dropping them may take several runs.
-DROPPING_ROUNDS = 5
 _BORROWING, _BORROWED = threading.Lock(), dict[nn.Module, tuple[int, bool]]()
 
 
 def reconstruct(
-    y: ArrayLike,
+    y: ArrayLike | Reading,
     op: Operator,
     solver: Solver[Any] | None = None,
     *,
@@ -53,6 +54,7 @@ def reconstruct(
     refine: str | Sequence[str] = (),
     centered: bool = False,
     drop_outliers: bool = False,
+    callback: Callback | None = None,
 ) -> Result:
     """Recover x from y ≈ |Ax|². Keeps no graph, and stops each sample on its own.
 
@@ -69,7 +71,9 @@ def reconstruct(
             is estimated where it is needed.
         tolerance: the residual at which a sample is solved. By default 1e-5 in float32 and 1e-10
             in float64, and a solved sample goes on until its estimated error is as small.
-        max_iterations: the solver's `iterations` by default.
+        max_iterations: the most for each sample in the whole run. Every step counts, also in a
+            trial that is not kept, but starts that run side by side count once. By default each
+            fit has the solver's `iterations`.
         seed: for the first guess and the restarts.
         progress: show a progress bar.
         restarts: more attempts for each unsolved sample; the best fit is kept. None by default,
@@ -80,111 +84,126 @@ def reconstruct(
             predicts held-out pixels better. See `Result.operator` and `Result.refined`.
         centered: y and `valid` have DC in the middle of each pattern, as detectors store them.
         drop_outliers: run again without the pixels and frames that look bad; see `Result.suspect`.
+        callback: called with a `Progress` after every iteration. If it returns True, the run stops
+            and gives the estimate so far, with the status "interrupted".
 
     Warns:
         ReconstructionWarning: the picture may be wrong, for the reason that it gives.
     """
-    with torch.no_grad():
+    y, reading = (y.intensity, y) if isinstance(y, Reading) else (y, Reading(None))
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of one argument; got {callback!r}")
+    with torch.inference_mode(False), torch.no_grad():  # refinement needs autograd
         batch = prepare(y, op, x0, valid)
         check_range(y, batch)
         batch = uncentered(batch, op) if centered else batch
-        lit = check_values(batch)
+        is_lit = check_values(batch)
         names = [refine] if isinstance(refine, str) else list(refine)
         if names and op.batched_samples:
             raise ValueError(
                 "refine fits one instrument to the whole batch, but this operator is batched; "
                 "reconstruct sample k on its own, with op.for_samples(k)"
             )
-        own_solver, own_start = solver is not None, x0 is not None
-        solver = plan.default_solver(op, prior, noise, bool(names)) if solver is None else solver
-        solver = _configured(solver, op, prior, max_iterations, noise if own_solver else None)
-        openings = [] if own_solver and own_start else plan.earlier_stages(op, solver)
-        shortcut = None if own_solver or own_start else Shortcut.before(op, solver)
-        retries = plan.later_stages(
-            op,
-            solver,
-            own_solver=own_solver,
-            own_start=own_start,
-            limited=max_iterations is not None,
-            restarts=None if restarts is None else whole_number(restarts, "restarts", 0),
-        )
         goal = Goal.default(batch.accuracy)
         goal = goal if tolerance is None else Goal(positive(tolerance, "tolerance", or_zero=True))
+        is_own = solver is not None
+        solver = default_solver(op, prior, noise, bool(names)) if solver is None else solver
+        request = Request(
+            operator=op,
+            solver=configured(solver, op, prior, max_iterations, noise if is_own else None),
+            own_solver=is_own,
+            has_prior=bool(prior is not None or (is_own and solver.prior is not None)),
+            x0=batch.x0,
+            is_limited=max_iterations is not None,
+            restarts=None if restarts is None else whole_number(restarts, "restarts", 0),
+            refine=names,
+            drop_outliers=drop_outliers,
+            goal=goal,
+            seed=seed,
+            reading=reading._replace(is_centered=centered),
+        )
         with (
             full_precision(batch.y.device),
             unchanging(op),
-            _evaluating(solver),
-            _bar(progress) as report,
+            _evaluating(request.solver),
+            progress_bar(progress) as bar,
         ):
-            dropped = None
-            for _ in range(DROPPING_ROUNDS if drop_outliers else 1):
-                job = Job(
-                    op, solver, retries, goal, seed, report, openings=openings, shortcut=shortcut
-                )
-                result, suspect = _attempt(job, batch, lit, names, centered, drop_outliers)
-                if suspect is None:
-                    break
-                dropped = suspect if dropped is None else dropped | suspect
-                valid = ~suspect if batch.valid is None else batch.valid & ~suspect
-                batch = dataclasses.replace(batch, valid=valid)
-            if dropped is not None:
-                result = dataclasses.replace(result, suspect=as_given(dropped, batch, op, centered))
-            if not own_solver and x0 is None and not result.refined and prior is None:
-                turned_to_their_means(result.x, len(op.signal_shape))
+            result = _solve(
+                request, batch, is_lit, [own for own in (bar, callback) if own is not None]
+            )
     for note in result.notes:
         warnings.warn(note, ReconstructionWarning, stacklevel=2)
     return result
 
 
-def _attempt(
-    job: Job, batch: Batch, lit: list[bool], names: list[str], centered: bool, thorough: bool
-) -> tuple[Result, Tensor | None]:
-    """The result of the plan, and any pixels that its examination found bad."""
-    outcomes, refined = (
-        refine_and_solve(job, batch, lit, names) if names else (job.run(batch, lit), {})
+def _solve(request: Request, batch: Batch, is_lit: list[bool], callbacks: list[Callback]) -> Result:
+    state, lit = _first_state(request, batch, is_lit), [k for k, own in enumerate(is_lit) if own]
+    finish = partial(_result, request, batch)
+    state.run.observer = Watcher(callbacks, state, finish, batch.shape) if callbacks else None
+    try:
+        state = state.through(whole_recipe(request), lit)
+    except StoppedError as stop:
+        return stop.result
+    return finish(state, examine(state.take(lit), request, request.drop_outliers))
+
+
+def whole_recipe(request: Request) -> Stage:
+    """All that `reconstruct` runs for a request."""
+    stages = [calibration(request) if request.refine else recipe(request)]
+    if request.drop_outliers:
+        # Bad pixels hide each other, so dropping them may take several runs.
+        propose, again = partial(without_suspect_pixels, request), Series(stages, share=0.5)
+        dropping = Try(propose, again, Better(math.inf), ATTEMPTS)
+        stages = [again, dropping]
+    if request.operator.traits().single_pattern:
+        stages.append(Apply(align_twins))
+    return Series(stages)
+
+
+def without_suspect_pixels(request: Request, state: State, attempt: int) -> State | None:
+    """A new start without the pixels and frames that the checks call bad."""
+    suspect = examine(state, request, every_sample=True).suspect(len(state.frames))
+    if suspect is None:
+        return None
+    fresh = state.with_x(request.starts([sample.place for sample in state.samples]))
+    frames = state.frames.without(suspect)
+    return fresh.but(frames=frames, operator=request.operator, refined=(), is_unsettled=False)
+
+
+def _first_state(request: Request, batch: Batch, is_lit: list[bool]) -> State:
+    """Samples without light are zero, and cost nothing."""
+    run, samples = Run(request.operator, request.solver, request.goal, request.seed), []
+    frames, starts = batch.frames(), request.starts(range(len(is_lit)))
+    for place, (x, has_light) in enumerate(zip(starts, is_lit, strict=True)):
+        if has_light:
+            samples.append(Sample(place, x, limit=request.limit))
+        elif (frames.take([place]).block(slice(None))[0] < 0).any():
+            samples.append(Sample(place, history=[0.0], status=Status.STATIONARY))
+            run.notes.append(
+                "A sample has negative values and no positive ones, so its result is zero. Check "
+                "the sign of the data and the dark frame."
+            )
+        else:
+            samples.append(Sample(place, history=[0.0], status=Status.SOLVED))
+    return State(run, frames, request.operator, samples)
+
+
+def _result(request: Request, batch: Batch, state: State, report: Report | None = None) -> Result:
+    centered = request.reading.is_centered
+    result = assemble(state, batch, request.refine, centered)
+    if request.is_automatic and not (result.refined or request.has_prior):
+        turned_to_their_means(result.x, len(state.operator.signal_shape))
+    if report is None:
+        return result
+    errors = batch.y.new_tensor([report.errors.get(place, 0.0) for place in range(len(state))])
+    suspect = state.frames.all_hidden()
+    suspect = report.suspect(len(state)) if suspect is None else suspect
+    return dataclasses.replace(
+        result,
+        notes=tuple(dict.fromkeys([*result.notes, *report.notes])),
+        estimated_error=batch.restore(errors),
+        suspect=None if suspect is None else as_given(suspect, batch, state.operator, centered),
     )
-    if job.operator.traits().single_pattern and len(outcomes) > 1:
-        job.notes.append(align_twins(job, batch, outcomes))
-    findings = Examination(job, batch, outcomes, centered, [*refined, *names])
-    findings.run(lit, every_sample=thorough)
-    job.notes += findings.notes
-    errors = batch.restore(batch.y.new_tensor(findings.errors))
-    result = assemble(job, batch, outcomes, centered)
-    return dataclasses.replace(result, refined=refined, estimated_error=errors), findings.suspect
-
-
-def _configured(
-    solver: Solver[Any],
-    op: Operator,
-    prior: PriorLike | None,
-    max_iterations: int | None,
-    noise: NoiseLike | None,
-) -> Solver[Any]:
-    """A shallow copy of the solver, with the prior, limit and noise of this run."""
-    if not isinstance(solver, Solver):
-        raise TypeError(f"solver must be an instance such as tp.AmplitudeLBFGS(); got {solver!r}")
-    solver = with_prior(solver, prior)
-    if noise is not None:
-        if not hasattr(solver, "noise"):
-            raise ValueError(
-                f"{type(solver).__name__} has no use for the noise; leave out the noise or the "
-                "solver, or use MessagePassing or PlugAndPlay"
-            )
-        solver.noise = as_noise(noise)  # type: ignore[assignment]
-    if max_iterations is not None:
-        solver.iterations = whole_number(max_iterations, "max_iterations", minimum=0)
-    traits = op.traits()
-    # Other stages, or a user's code, may confine the object in ways that cannot be seen here.
-    is_bare = traits.single_pattern and op.has_orthogonal_columns and not traits.opaque
-    if is_bare and getattr(solver, "shrink_wrap", None) is None:
-        supported = CombinedPrior(solver.prior, op.signal_shape).support(torch.device("cpu"))
-        if supported is None and math.prod(op.measurement_shape) < 1.5 * math.prod(op.signal_shape):
-            raise ValueError(
-                f"one pattern of shape {op.measurement_shape} cannot determine a signal of shape "
-                f"{op.signal_shape} without a support. Pass prior=tp.Support(mask), a signal_shape "
-                "of half the pattern, or solver=tp.RAAR(shrink_wrap=tp.ShrinkWrap())"
-            )
-    return solver
 
 
 @contextlib.contextmanager
@@ -206,19 +225,3 @@ def _evaluating(solver: Solver[Any]) -> Iterator[None]:
                     _BORROWED[module] = users - 1, mode
                 else:
                     module.training = mode
-
-
-@contextlib.contextmanager
-def _bar(shown: bool) -> Iterator[Report]:
-    if not shown:
-        yield None
-        return
-    from tqdm.auto import tqdm
-
-    with tqdm(desc="Reconstructing", unit=" steps", leave=False) as bar:
-
-        def report(residual: float) -> None:
-            bar.set_postfix_str(f"residual {residual:.1e}", refresh=False)
-            bar.update()
-
-        yield report

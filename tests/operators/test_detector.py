@@ -6,6 +6,7 @@ import torch
 import torchphase as tp
 from tests.cases import DETECTED, OPERATORS, SOLVERS, assert_near, normal, signal_for
 from torchphase.problem.base import Problem
+from torchphase.problem.frames import Frames
 from torchphase.solvers.amplitude_loss import Stage, amplitude_sweep
 
 
@@ -34,7 +35,7 @@ def test_the_sweep_gives_the_gradient_of_the_counts(op, entries):
     for part in op.modules():
         part.block_entries = entries
     y, x = op.measure(signal_for(op, 2)), signal_for(op, 2, seed=2)
-    problem = Problem(y, op)
+    problem = Problem(Frames(y), op)
     z = problem.from_signal(x).requires_grad_()
     counts = op.measure(problem.to_signal(z)).flatten(1) / problem.scale**2
     plain = ((counts + 0.1).sqrt() - (y.flatten(1) / problem.scale**2 + 0.1).sqrt()).square() / 2

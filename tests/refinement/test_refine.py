@@ -10,9 +10,9 @@ import torchphase as tp
 from benchmarks import instruments
 from benchmarks.calibration import SET_UPS
 from tests.cases import DETECTED, OPERATORS, assert_near, normal, signal_for
-from torchphase.problem.frames import prepare
+from torchphase.problem.frames import Frames
 from torchphase.refinement import instrument
-from torchphase.refinement.fitting import Calibration, Setting
+from torchphase.refinement.model import Model
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchphase.ReconstructionWarning")
 
@@ -42,11 +42,10 @@ def test_the_joint_gradient_is_the_slope_of_the_loss(name, entries):
     for part in op.modules():
         part.block_entries = entries
     y = op.measure(signal_for(op, 2)) + 0.1
-    setting = Setting(prepare(y, op), None, 0, 0, None)
-    calibration = Calibration(setting, op, op, signal_for(op, 2, seed=5)).copy()
+    model = Model(op, op, signal_for(op, 2, seed=5), Frames(y, y[:1] < y.median()), None, 0)
     with torch.no_grad():
-        problem = calibration.problem(list(instrument.offered(op)), y[:1] > y.median())
-        point = problem.pack(calibration.x)
+        problem = model.joint_problem(list(model.quantities))
+        point = problem.pack(model.x)
         turn = normal(*point.shape, dtype=torch.float64) * 1e-7
         ahead, behind = (problem.evaluate(point + step)[0] for step in (turn, -turn))
         assert_near((problem.evaluate(point)[1] * turn).sum(), (ahead - behind).sum() / 2, 1e-4)

@@ -9,6 +9,7 @@ import torchphase as tp
 from tests.cases import normal
 from torchphase._tensors import real_pairs
 from torchphase.problem.base import Problem
+from torchphase.problem.frames import Frames
 from torchphase.solvers.base import iterate
 from torchphase.solvers.inverse_hessian import InverseHessian
 
@@ -57,7 +58,7 @@ def test_gradients_pass_through_a_full_memory_and_the_end_of_the_search(checkpoi
     with torch.no_grad():  # in place
         plain = result(y)
         slope = (result(y + 1e-7 * direction) - result(y - 1e-7 * direction)).real.sum() / 2e-7
-        problem = Problem(y[None], op)
+        problem = Problem(Frames(y[None]), op)
         solver = tp.AmplitudeLBFGS(iterations=20, memory=3)
         assert not iterate(solver, problem, problem.from_signal(start[None])).stage.searching
     tracked = result(y.requires_grad_(), checkpoint=checkpoint)

@@ -9,6 +9,7 @@ import torchphase as tp
 from tests.cases import DETECTED, OPERATORS, assert_near, normal, photograph, signal_for
 from torchphase.problem.base import Problem
 from torchphase.problem.blocks import Blocks
+from torchphase.problem.frames import Frames
 from torchphase.solvers.likelihood import noise_model, posterior
 from torchphase.solvers.shrinkage import _half_normal, _spike_and_slab
 from torchphase.solvers.spectrum import Spectrum
@@ -47,7 +48,7 @@ def test_the_posterior_matches_an_integral_over_the_field(kind, dtype):
         means.append(np.average(grid, weights=weights))
         scatters.append(np.average(abs(grid - means[-1]) ** 2, weights=weights))
 
-    problem = Problem(y[None], op)
+    problem = Problem(Frames(y[None]), op)
     scale = problem.scale
     field = Blocks([belief / scale])
     found = posterior(problem, noise_model(problem, noise), field, variance / scale**2)
@@ -77,7 +78,7 @@ def test_the_separable_priors_match_their_integrals_and_slopes():
 @pytest.mark.parametrize("rows", [5, 20])
 def test_the_spectrum_solves_the_ridge_problem_with_its_gradient(rows):
     matrix, right = normal(rows, 8).requires_grad_(), normal(2, 8, seed=1)
-    problem = Problem(torch.ones(2, rows, dtype=torch.float64), tp.DenseOperator(matrix))
+    problem = Problem(Frames(torch.ones(2, rows, dtype=torch.float64)), tp.DenseOperator(matrix))
     gram = (matrix.mH * problem.row_weights.joined()) @ matrix
     expected = torch.linalg.solve(gram + 0.3 * torch.eye(8, dtype=torch.float64), right.T).T
     found = Spectrum(problem).solve(right, torch.tensor([[0.3]], dtype=torch.float64))

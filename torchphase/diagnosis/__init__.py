@@ -1,1 +1,1 @@
-"""Says in plain words why a result may not be what the user wanted, without seeing the truth."""
+"""The checks, which say why a picture may be wrong."""

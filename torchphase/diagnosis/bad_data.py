@@ -1,158 +1,190 @@
 """Finds pixels and frames that the detector got wrong."""
 
 import math
+from functools import partial, reduce
 
 import torch
 from torch import Tensor
 
 from torchphase._tensors import ratio
+from torchphase.diagnosis.evidence import Evidence, Finding, short_run
 from torchphase.diagnosis.uncertainty import count_unknowns, seen_variances
 from torchphase.operators.base import mixes_at_random
 from torchphase.problem.base import Problem
-from torchphase.reconstruction.outliers import MEDIAN_TO_SIGMA, find_outliers, median_misfit
-from torchphase.reconstruction.stopping import Goal, Outcome, converge
+from torchphase.problem.blocks import Blocks, each
+from torchphase.problem.misfit import SMALL_SHARE
+from torchphase.problem.outliers import (
+    MEDIAN_TO_SIGMA,
+    OUTSTANDING,
+    distances,
+    find_outliers,
+    median_misfit,
+)
+from torchphase.problem.statistics import median
+from torchphase.reconstruction.conditions import FEW_IN_A_REAL_FIELD
+from torchphase.reconstruction.trial import CLEARLY
 from torchphase.solvers.amplitude_flow import RobustAmplitudeFlow
 
 CURE = (
     "Leave them out with drop_outliers=True (--drop-outliers), or with valid=~result.suspect if "
     "you agree."
 )
-FAR_OFF = "far off, while the others fit"
-# A bad pixel misses by this share of the amplitude, and by this many standard deviations.
-GROSS_SHARE, GROSS_DEVIATIONS = 0.15, 6.0
+# A share that is too large for chance: of an amplitude, of the worst miss, or of the pixels.
+LARGE_SHARE = 0.2
 
 
-def find(problem: Problem, outcome: Outcome) -> tuple[str, Tensor] | None:
-    """A note, and the pixels (*measurement_shape) of one sample that it is about."""
-    shape = problem.operator.measurement_shape
-    y = problem.intensity.joined().view(shape)
-    valid = (
-        torch.ones_like(y) > 0 if problem.valid is None else problem.valid.joined().view(shape) > 0
-    )
-    z = problem.from_signal(outcome.x[None])
-    model = problem.field(z).power.joined().view(shape)
-    ndim = problem.operator.frame_ndim
-    found = _frames(y, model, valid, ndim, problem.operator.traits().dark_field)
-    if found and FAR_OFF not in found[0]:
-        return found
-    return _saturated(y, valid, problem) or found or _pixels(y, model, valid, ndim)
-
-
-def _listed(places: Tensor) -> str:
-    names = [str(p[0] if len(p) == 1 else tuple(p)) for p in places[:5].tolist()]
-    return ", ".join(names) + ", ..." * (len(places) > 5)
-
-
-def _frames(
-    y: Tensor, model: Tensor, valid: Tensor, ndim: int, dark_field: bool
-) -> tuple[str, Tensor] | None:
-    if math.prod(y.shape[:-ndim]) < 3:
-        return None
-    flat, trusted, model = y.flatten(-ndim), valid.flatten(-ndim), model.flatten(-ndim)
-    lowest, highest = (
-        flat.masked_fill(~trusted, math.inf).amin(-1),
-        flat.masked_fill(~trusted, -math.inf).amax(-1),
-    )
-    light, expected = flat.sum(-1), (model * trusted).sum(-1)
-    blank = (lowest == highest) & (trusted.sum(-1) > 1)
-    if (~blank & trusted.any(-1) & ((flat > 0).sum(-1) < 0.1 * trusted.sum(-1))).any():
+def blank_frames(evidence: Evidence) -> Finding | None:
+    """Frames that hold one value, or hardly any of the light that the others lead one to expect."""
+    problem = evidence.problem
+    y, valid = problem.intensity, problem.valid or problem.even_weights
+    pixels, light = problem.frame_sums(valid)[0], problem.frame_sums(y)[0]
+    highest, lowest = (sign * _frame_maxima(problem, each(torch.mul, y, sign)) for sign in (1, -1))
+    blank = (lowest == highest) & (pixels > 1)
+    lit = problem.frame_sums(each(lambda block: (block > 0).to(block.dtype), y))[0]
+    if (~blank & (lit < LARGE_SHARE * pixels)).any():
         blank &= highest > 0  # where other frames are nearly empty, an empty one is no surprise
-    if not dark_field:
-        blank |= trusted.any(-1) & (light < 0.03 * expected) & (light < 0.03 * light.median())
-    bad, kind = blank, "empty or saturated"
-    if not blank.any() and not dark_field:
-        # What is left after the best gain, since a frame that is only brighter needs no dropping.
-        overlap = (flat.relu() * model).sqrt().sum(-1)
-        losses = flat.relu().sum(-1) - ratio(overlap.square(), expected)
-        bad = (
-            (losses > 5 * losses.median()) & (losses > 0.3 * losses.max()) & (losses > 0.02 * light)
+    if not problem.operator.traits().dark_field:
+        expected = problem.frame_sums(problem.masked(problem.field(evidence.z).power))[0]
+        blank |= light < SMALL_SHARE * expected.minimum(light.median())
+    return _about_frames(problem, blank, "empty or saturated")
+
+
+def frames_far_off(evidence: Evidence) -> Finding | None:
+    """Frames that fit far worse than the rest with any gain, and not for a few of their pixels."""
+    problem = evidence.problem
+    if problem.operator.traits().dark_field:
+        return None
+    model = problem.masked(problem.field(evidence.z).power)
+    light, expected, overlap = (
+        problem.frame_sums(terms)[0]
+        for terms in (
+            each(torch.square, problem.amplitude),
+            model,
+            each(lambda amplitude, counts: amplitude * counts.sqrt(), problem.amplitude, model),
         )
-        spread = ((flat.relu().sqrt() - model.sqrt()) * trusted).square()
-        bad &= spread.topk(max(1, spread.shape[-1] // 30)).values.sum(-1) < 0.6 * spread.sum(
-            -1
-        )  # or a few pixels are to blame
-        kind = FAR_OFF
-    if not bad.any() or bad.float().mean() > 0.4:
+    )
+    losses = light - ratio(overlap.square(), expected)
+    bad = losses > (SMALL_SHARE * light).clamp_min(OUTSTANDING * losses.median())
+    squares = each(torch.square, distances(problem, evidence.state.x))
+    # The pixels that the misfit is spread over.
+    spread = ratio(
+        problem.frame_sums(squares) ** 2, problem.frame_sums(each(torch.square, squares))
+    )
+    bad &= spread[0] > SMALL_SHARE * problem.count[0] / len(bad)
+    return _about_frames(problem, bad & (losses > LARGE_SHARE * losses.max()))
+
+
+def _about_frames(
+    problem: Problem, bad: Tensor, kind: str = "far off, while the others fit"
+) -> Finding | None:
+    count, shape = int(bad.sum()), problem.operator.measurement_shape
+    if not 0 < 2 * count < len(bad):
         return None
-    return _about_frames(bad, kind), bad[(..., *[None] * ndim)] & valid
+    places = _listed(bad.view(shape[: -problem.operator.frame_ndim]))
+    note = f"Bad frames: {count} {'is' if count == 1 else 'are'} {kind} (frame {places}). {CURE}"
+    note += ' If the geometry may be off there, try refine="auto" first.' * kind.startswith("far")
+    return Finding(note, _flags(problem, problem.sweep.split(problem.over_frames(bad))))
 
 
-def _about_frames(bad: Tensor, kind: str) -> str:
-    count = int(bad.sum())
-    verb = "is" if count == 1 else "are"
-    note = f"Bad frames: {count} {verb} {kind} (frame {_listed(bad.nonzero())}). {CURE}"
-    return note + ' If the geometry may be off there, try refine="auto" first.' * (kind == FAR_OFF)
-
-
-def _saturated(y: Tensor, valid: Tensor, problem: Problem) -> tuple[str, Tensor] | None:
-    top = y.max()
-    clipped = (y == top) & valid
-    below = y[valid & ~clipped]
-    if not len(below) or clipped.sum() < max(3, 4 * int((below == below.max()).sum())):
+def saturation(evidence: Evidence) -> Finding | None:
+    """The highest value is far more common than the next highest."""
+    problem = evidence.problem
+    top = _maximum(problem.intensity)
+    second = _maximum(each(lambda y: y.masked_fill(y == top, -math.inf), problem.intensity))
+    count, usual = (
+        int(each(torch.eq, problem.intensity, value).total()) for value in (top, second)
+    )
+    if count <= 2 or count < OUTSTANDING * usual - 2 or not usual:
         return None
-    level = float(top * problem.scale[0] ** 2)
-    return (
-        f"Bad pixels: {int(clipped.sum())} hold exactly the highest value, {level:.6g}, so they "
-        f"look saturated or hot outliers (at {_listed(clipped.nonzero())}). {CURE}",
+    clipped = _flags(problem, each(torch.eq, problem.intensity, top))
+    return Finding(
+        f"Bad pixels: {count} hold exactly the highest value, {float(top * problem.scale**2):.6g}, "
+        f"so they look saturated or hot outliers (at {_listed(clipped)}). {CURE}",
         clipped,
     )
 
 
-def _pixels(y: Tensor, model: Tensor, valid: Tensor, ndim: int) -> tuple[str, Tensor] | None:
-    measured, modulus = y.relu().sqrt(), model.sqrt()
-    distance = (measured - modulus).abs() * valid
-    typical = MEDIAN_TO_SIGMA * distance[valid].median()
-    gross = (distance > GROSS_SHARE * (measured + modulus)) & (
-        distance > GROSS_DEVIATIONS * typical
-    )
-    # The fit spreads a bad pixel over its neighbours, and a wrong model misses in whole patches.
-    gross &= distance > 0.2 * (distance * gross).max()
-    around = sum(distance.roll(step, axis) for step in (-1, 1) for axis in range(-ndim, 0))
-    gross &= distance > 2 * around / (2 * ndim)
-    squares = distance.square()
-    if not (squares * gross).sum() > 0.4 * squares.sum() or gross.sum() > 0.25 * valid.sum():
+def hot_pixels(evidence: Evidence) -> Finding | None:
+    """A few pixels, each far worse than its neighbours, hold much of the misfit."""
+    problem, ndim = evidence.problem, evidence.operator.frame_ndim
+    misses = distances(problem, evidence.state.x).stored()
+    least = OUTSTANDING * MEDIAN_TO_SIGMA * median(problem, misses)
+
+    def outstanding(miss: Tensor, amplitude: Tensor, counts: Tensor) -> Tensor:
+        return miss * (miss > (LARGE_SHARE * amplitude.maximum(counts.sqrt())).maximum(least))
+
+    def isolated(lowest: Tensor, gross: Tensor, miss: Tensor) -> Tensor:
+        # A wrong model misses in whole patches, though the fit spreads a bad pixel a little too.
+        frames = miss.view(-1, *problem.operator.measurement_shape[1:])
+        around = sum(frames.roll(step, axis) for step in (-1, 1) for axis in range(-ndim, 0))
+        return gross > (around.view_as(miss) / ndim).maximum(lowest)  # type: ignore[union-attr]
+
+    gross = each(outstanding, misses, problem.amplitude, problem.field(evidence.z).power).stored()
+    bad = each(partial(isolated, LARGE_SHARE * _maximum(gross)), gross, misses).stored()
+    squares = each(torch.square, misses)
+    share = each(torch.mul, squares, bad).total() / squares.total()
+    if not share > 2 * LARGE_SHARE or bad.total() > LARGE_SHARE * problem.count:
         return None
-    frames = gross.reshape(-1, *gross.shape[-ndim:])
+    flags = _flags(problem, bad)
+    frames = flags.reshape(-1, *flags.shape[-ndim:])
     stuck = frames.sum(0) >= max(2, len(frames) // 2)
-    if (gross & stuck).sum() > gross.sum() / 2:
-        where = (
-            f"{int(stuck.sum())} of the detector's in most frames (at {_listed(stuck.nonzero())})"
-        )
-    else:
-        where = f"{int(gross.sum())} (at {_listed(gross.nonzero())})"
-    return (
+    where = f"{int(flags.sum())} (at {_listed(flags)})"
+    if (flags & stuck).sum() > flags.sum() / 2:
+        where = f"{int(stuck.sum())} of the detector's in most frames (at {_listed(stuck)})"
+    return Finding(
         f"Bad pixels: the residuals point to outliers, such as hot or dead pixels: {where}. {CURE} "
         "For many, use solver=tp.RobustAmplitudeFlow().",
-        (gross | stuck) & valid,
+        _flags(problem, problem.sweep.split(flags | stuck)),
     )
 
 
-def scattered(problem: Problem, outcome: Outcome) -> tuple[str, Tensor] | None:
+def scattered_outliers(evidence: Evidence) -> Finding | None:
     """Many outliers spoil the whole fit. They show when the median collapses without them."""
-    typical, traits = median_misfit(problem, outcome), problem.operator.traits()
-    is_even = outcome.residual < 1.1 * MEDIAN_TO_SIGMA * typical
+    problem, traits = evidence.problem, evidence.operator.traits()
+    (typical,) = median_misfit(problem, evidence.state.x)
+    is_even = CLEARLY * evidence.sample.residual < MEDIAN_TO_SIGMA * typical
     # With few pixels to spare, some x fits half of them whatever they hold.
-    is_pliant = problem.count < 1.9 * count_unknowns(problem, seen_variances(problem))
-    if is_even or is_pliant or traits.single_pattern or traits.dark_field:
+    is_pliant = problem.count < FEW_IN_A_REAL_FIELD * count_unknowns(
+        problem, seen_variances(problem)
+    )
+    if is_even or is_pliant or traits.single_pattern or traits.dark_field or not evidence.can_refit:
         return None
-    trial = RobustAmplitudeFlow(iterations=30)
-    start = trial.first_guess(problem)
-    if not mixes_at_random(problem.operator):
-        if math.prod(problem.operator.measurement_shape) > 2**20:
-            return None
-        start = problem.from_signal(outcome.x[None])
-    (robust,) = converge(trial, problem, start, Goal(0))
-    if not median_misfit(problem, robust) < typical / 3:
+    solver = RobustAmplitudeFlow(prior=evidence.request.solver.prior)
+    is_random = mixes_at_random(problem.operator)
+    x = short_run(solver, afresh=is_random)(evidence.aside(solver)).x
+    if not median_misfit(problem, x)[0] < typical / 3:
         return None
-    rejected = find_outliers(problem, robust.x[None])[0].view(problem.operator.measurement_shape)
-    if not mixes_at_random(problem.operator) and rejected.sum() > 0.15 * problem.count:
+    rejected = find_outliers(problem, x)[0][0]
+    if not is_random and rejected.sum() > LARGE_SHARE * problem.count:
         return None  # without a frame or two, what is left of a stack can be fitted by any model
-    shares = rejected.flatten(-problem.operator.frame_ndim).float().mean(-1)
-    if shares.ndim and (bad := shares > 0.25 + 2 * shares.median()).any():
-        pixels = bad[(..., *[None] * problem.operator.frame_ndim)].expand_as(rejected)
-        return _about_frames(bad, FAR_OFF), pixels
-    return (
+    shares = rejected.flatten(-problem.operator.frame_ndim).float().mean(-1).flatten()
+    return _about_frames(problem, shares > LARGE_SHARE + 2 * shares.median()) or Finding(
         f"Bad pixels: the residuals point to outliers, such as hot or dead pixels, about "
         f"{int(rejected.sum())} of them. Use solver=tp.RobustAmplitudeFlow(). {CURE}",
         rejected,
     )
+
+
+def _maximum(terms: Blocks) -> Tensor:
+    return reduce(torch.maximum, (block.max() for block in terms))
+
+
+def _frame_maxima(problem: Problem, terms: Blocks) -> Tensor:
+    """Over the valid pixels of each frame of one sample."""
+    shape, ndim = problem.operator.measurement_shape, problem.operator.frame_ndim
+    if len(shape) == ndim:
+        return _maximum(terms)[None]
+    if problem.valid is not None:
+        terms = each(lambda block, ok: block.masked_fill(ok == 0, -math.inf), terms, problem.valid)
+    return torch.cat([block.view(-1, math.prod(shape[-ndim:])).amax(1) for block in terms])
+
+
+def _flags(problem: Problem, pixels: Blocks) -> Tensor:
+    """Those of the pixels that are valid, (*measurement_shape)."""
+    return problem.sweep.assembled(each(Tensor.bool, problem.masked(pixels)))[0]
+
+
+def _listed(flags: Tensor) -> str:
+    places = flags.nonzero()
+    names = [str(place[0] if len(place) == 1 else tuple(place)) for place in places[:5].tolist()]
+    return ", ".join(names) + ", ..." * (len(places) > len(names))

@@ -1,14 +1,68 @@
 """How far x may be from the truth, given how well it fits."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from torchphase._tensors import dot, power, random_normal, ratio, root, unit
+from torchphase.diagnosis.ending import is_cut_off
+from torchphase.diagnosis.evidence import Evidence
+from torchphase.operators.base import mixes_at_random
 from torchphase.problem.base import Problem
+from torchphase.problem.misfit import SMALL_SHARE, Excess, summarise
+from torchphase.problem.outliers import find_outliers
 from torchphase.problem.sensitivity import Jacobian, smooth_phase_variances
+from torchphase.reconstruction.request import Request
+from torchphase.reconstruction.result import Status
+from torchphase.reconstruction.state import State
 
-# From this share of invalid pixels the trace is sampled, in so many steps.
-LEAST_GAPS, SAMPLING_STEPS = 0.03, 60
+# Below these residuals not even a wrong model can spoil the picture.
+HARMLESS, HARMLESS_IN_IMAGING = 1.5e-3, 1e-4
+# The relative error of a poor picture.
+POOR_PICTURE = 0.2
+# The most steps of conjugate gradients with which a change of x is traced back from the data.
+TRACING_STEPS = 50
+
+
+def gather_evidence(state: State, request: Request) -> list[Evidence]:
+    """Each sample with its estimated error, and with its misfit where that is more than noise."""
+    cases = [
+        Evidence(state.take([row]), request, own.error) for row, own in enumerate(state.samples)
+    ]
+    rows = [row for row, sample in enumerate(state.samples) if sample.status != Status.SOLVED]
+    size = state.frames.group_size(state.operator)
+    for group in (rows[start : start + size] for start in range(0, len(rows), size)):
+        _weigh(state.take(group), [cases[row] for row in group])
+    return cases
+
+
+def _weigh(state: State, cases: list[Evidence]) -> None:
+    problem, solver, x = state.problem(), state.run.solver, state.x
+    residual = problem.scale.new_tensor([[sample.residual] for sample in state.samples])
+    if solver.rejects_outliers:
+        rejected, residual = find_outliers(problem, x)
+        frames = state.frames.take([sample.place for sample in state.samples]).without(rejected)
+        problem = Problem(frames, state.operator, prior=solver.prior)
+    z, variances, operator = problem.from_signal(x), seen_variances(problem), problem.operator
+    if getattr(solver, "shrink_wrap", None) is not None:
+        variances = variances * (z != 0).any(0)
+    # A soft prior keeps x from fitting the noise.
+    absorbing = 0 if problem.prior.is_soft else count_unknowns(problem, variances)
+    misfit = summarise(problem, z, residual, absorbing)
+    errors = noise_error(problem, z, misfit.variance, variances).nan_to_num(math.inf)
+    is_sturdy = mixes_at_random(operator) or operator.traits().dark_field
+    harmless = HARMLESS if is_sturdy else HARMLESS_IN_IMAGING
+    # Without direct evidence, noise is no excuse for a poor picture.
+    is_excused = misfit.is_explained | (misfit.is_noise & (errors < POOR_PICTURE))
+    verdicts = zip(
+        (is_excused | (residual[:, 0] < harmless)).tolist(), errors.tolist(), strict=True
+    )
+    for row, (case, (is_fine, error)) in enumerate(zip(cases, verdicts, strict=True)):
+        case.error, sample = min(max(case.error, error), math.sqrt(2)), case.sample
+        is_short = is_cut_off(state, sample) and sample.residual > harmless
+        if not is_fine or is_short or sample.status == Status.DIVERGED:
+            case.excess = Excess.of(misfit, row)
 
 
 def seen_variances(problem: Problem) -> Tensor:
@@ -45,11 +99,11 @@ def noise_error(problem: Problem, z: Tensor, variance: Tensor, variances: Tensor
     energy = dot(z, z) if seen is None else (power(z) * seen.to(z.device).flatten()).sum(1, True)
     squared = ratio(trace, energy)
     if problem.has_smooth_phase and not problem.operator.traits().scan:
-        has_gaps = pixels < (1 - LEAST_GAPS) * torch.Size(everything).numel()
+        has_gaps = pixels < (1 - SMALL_SHARE) * torch.Size(everything).numel()
         if has_gaps.any():  # a hologram's pixels are local, so it matters where the gaps lie
             squared = squared.maximum(has_gaps * ratio(_sampled_trace(problem, z), energy))
     if problem.has_smooth_phase:
-        squared = squared + smooth_phase_variances(problem, z, None).mean(1, keepdim=True)
+        squared = squared + smooth_phase_variances(problem, z).mean(1, keepdim=True)
     return root(squared[:, 0] * variance)
 
 
@@ -58,6 +112,6 @@ def _sampled_trace(problem: Problem, z: Tensor) -> Tensor:
     jacobian, turn = Jacobian(problem, z), unit(1j * z)
     probe = random_normal(z.shape[1:], z.dtype, z.device, 0, "trace").expand_as(z)
     probe = problem.visible(probe - turn * dot(turn, probe))
-    steps = jacobian.conjugate_steps(probe, SAMPLING_STEPS)
+    steps = jacobian.conjugate_steps(probe, TRACING_STEPS)
     total = sum((length * size for length, _, size in steps), 0 * problem.scale)
     return 2 * total

@@ -1,34 +1,46 @@
 """Whether the data can determine x at all."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from torchphase._tensors import dot, random_normal, unit
-from torchphase.diagnosis.uncertainty import count_unknowns, seen_variances
+from torchphase.diagnosis.evidence import Evidence, Finding
+from torchphase.diagnosis.uncertainty import (
+    HARMLESS,
+    POOR_PICTURE,
+    TRACING_STEPS,
+    count_unknowns,
+    seen_variances,
+)
+from torchphase.metrics import registered_error
 from torchphase.operators.base import Operator, mixes_at_random
 from torchphase.problem.base import Problem
+from torchphase.problem.misfit import EXPLAINED, SMALL_SHARE
+from torchphase.problem.outliers import OUTSTANDING
 from torchphase.problem.sensitivity import Jacobian
+from torchphase.reconstruction.conditions import FEW_IN_A_REAL_FIELD, FEWEST_IN_A_REAL_FIELD
+from torchphase.reconstruction.result import Status
 
-# With this many independent measurements for each real unknown, nothing more is tested.
-AMPLE = 1.9
-# Real measurements of a real signal for each entry, below which several signals fit.
-FEWEST_REAL = 1.13
-# A change is hidden if this share of it survives this many steps of trying to undo it.
-HIDDEN_SHARE, HIDDEN_SHARE_IN_IMAGING, MOST_STEPS = 0.08, 0.2, 40
+# A change of x is hidden if this share of it survives the attempt to undo it from the data.
+HIDDEN_SHARE = 0.08
 
 
-def is_plainly_determined(operator: Operator, count: int, is_real: bool) -> bool:
+def is_plainly_determined(evidence: Evidence) -> bool:
     """From the operator and the number of valid pixels alone, which costs next to nothing."""
-    size, seen = torch.Size(operator.signal_shape).numel(), operator.seen_pixels()
-    if operator.traits().scan and seen is not None and _islands(operator) is None:
+    operator, sample = evidence.operator, evidence.sample
+    size, seen = math.prod(operator.signal_shape), operator.seen_pixels()
+    if operator.traits().scan and seen is not None and islands(evidence) is None:
         size = int(seen.sum())
     elif not mixes_at_random(operator):
         return False
-    share = count / torch.Size(operator.measurement_shape).numel()
-    # A real x halves the unknowns, but real masks then also halve the measurements.
-    return share * operator.independent_measurements() >= AMPLE * size * (
-        1 if operator.is_real and is_real else 2
+    share = evidence.state.frames.valid_counts()[sample.place] / math.prod(
+        operator.measurement_shape
     )
+    # A real x halves the unknowns, but real masks then also halve the measurements.
+    unknowns = size * (1 if operator.is_real and not sample.x.is_complex() else 2)
+    return share * operator.independent_measurements() >= FEW_IN_A_REAL_FIELD * unknowns
 
 
 def cure(operator: Operator) -> str:
@@ -49,74 +61,82 @@ def cure(operator: Operator) -> str:
     )
 
 
-def unseen_entries(problem: Problem) -> tuple[str, float] | None:
-    """A note if no measurement touches some entries of x, and the error that this may cause."""
-    operator = problem.operator
-    if operator.traits().scan or operator.traits().dark_field:
-        return _islands(operator)  # their rim is dark by design
-    support = problem.prior.support(problem.device)
-    wanted = problem.size if support is None else int(support.sum())
-    unseen = wanted - int((seen_variances(problem) > 0).sum())
-    if not unseen or operator.seen_pixels() is not None:
+def unlit_entries(evidence: Evidence) -> Finding | None:
+    """No measurement touches some entries of x. The edge of a scan is dark by design."""
+    problem, operator = evidence.problem, evidence.operator
+    traits, support = operator.traits(), problem.prior.support(problem.device)
+    if traits.scan or traits.dark_field or operator.seen_pixels() is not None:
         return None
-    return (
+    wanted = problem.size if support is None else int(support.sum())
+    if not (unseen := wanted - int((seen_variances(problem) > 0).sum())):
+        return None
+    return Finding(
         f"No light reaches {unseen} of the {wanted} entries of x, so the answer is not unique "
         "there. Use masks or rows that cover them, or leave them out with prior=tp.Support(mask).",
-        (unseen / wanted) ** 0.5,
+        error=(unseen / wanted) ** 0.5,
     )
 
 
-def _islands(operator: Operator) -> tuple[str, float] | None:
-    seen = operator.seen_pixels()
-    if seen is None or not operator.traits().scan:
+def islands(evidence: Evidence) -> Finding | None:
+    """The windows of a scan do not overlap."""
+    operator = evidence.operator
+    if not operator.traits().scan or (seen := operator.seen_pixels()) is None:
         return None
     from scipy.ndimage import label
 
-    labels, _ = label(seen.cpu().numpy())
-    sizes = torch.from_numpy(labels).flatten().bincount()[1:]
-    pieces = int((sizes > 0.05 * sizes.sum()).sum())
-    if pieces < 2 and sizes.max() > 0.5 * sizes.sum():
+    sizes = torch.from_numpy(label(seen.cpu().numpy())[0]).flatten().bincount()[1:]
+    if (sizes > SMALL_SHARE * sizes.sum()).sum() < 2 and 2 * sizes.max() > sizes.sum():
         return None
-    return (
+    return Finding(
         "The lit part of the object falls into pieces that share no frame, so their relative "
         f"phase is not unique. {cure(operator)}",
-        1.0,
+        error=1.0,
     )
 
 
-def not_unique(problem: Problem, z: Tensor) -> tuple[str, float] | None:
-    """A note if another x fits one sample as well, and the error that this may cause."""
-    operator = problem.operator
-    variances = seen_variances(problem)
-    unknowns, count = count_unknowns(problem, variances), int(problem.count)
-    is_complex = problem.dtype.is_complex
-    if operator.traits().single_pattern and not is_complex:
+def _rests_on_the_data(evidence: Evidence) -> bool:
+    """Whether neither the solver nor the prior makes up for what the data leave open."""
+    return evidence.request.solver.needs_oversampling and not evidence.request.prior.adds_knowledge
+
+
+def too_few_measurements(evidence: Evidence) -> Finding | None:
+    """There are more unknowns than valid pixels, or it is the pattern of a 1-D signal."""
+    if not _rests_on_the_data(evidence):
+        return None
+    problem, operator = evidence.problem, evidence.operator
+    unknowns, count = count_unknowns(problem, seen_variances(problem)), int(problem.count)
+    is_complex, is_single = problem.dtype.is_complex, operator.traits().single_pattern
+    if is_single and not is_complex:
         count //= 2  # the pattern of a real object is symmetric
     entries = unknowns // (1 + is_complex)
-    needed = unknowns + 1 if is_complex or not operator.is_real else FEWEST_REAL * entries
-    if count < needed:
-        return (
+    if count < (FEWEST_IN_A_REAL_FIELD * entries if operator.is_real else unknowns + 1):
+        return Finding(
             f"Too few measurements for a unique answer: {count} valid for {entries} unknowns "
             f"({count / max(entries, 1):.2f} each), so a result can fit the data and still be "
             f"wrong. {cure(operator)}",
-            max(0.1, 1 - count / unknowns) ** 0.5,
+            error=max(POOR_PICTURE / 2, 1 - count / unknowns) ** 0.5,
         )
-    if operator.traits().single_pattern:
-        if sum(size > 1 for size in operator.signal_shape) > 1:
-            return None
-        return (
-            "The answer is not unique: many different 1-D signals have the same Fourier modulus. "
-            "Measure through several masks, or add a known reference beside the signal.",
-            1.0,
-        )
-    hidden = _hidden_share(problem, z, variances > 0)
+    if not is_single or sum(size > 1 for size in operator.signal_shape) > 1:
+        return None
+    return Finding(
+        "The answer is not unique: many different 1-D signals have the same Fourier modulus. "
+        "Measure through several masks, or add a known reference beside the signal.",
+        error=1.0,
+    )
+
+
+def hidden_changes(evidence: Evidence) -> Finding | None:
+    """Part of a random change of x leaves the data as they are."""
+    if not _rests_on_the_data(evidence) or evidence.operator.traits().single_pattern:
+        return None
+    hidden = _hidden_share(evidence.problem, evidence.z, seen_variances(evidence.problem) > 0)
     if hidden is None:
-        return _conjugate_ambiguity(problem)
-    return (
+        return None
+    return Finding(
         f"The answer is not unique: {hidden:.0%} of a random change of x leaves the fit as it "
         "is. Frames, masks or rows may repeat each other, or too many pixels may be invalid. "
-        f"{cure(operator)}",
-        hidden,
+        f"{cure(evidence.operator)}",
+        error=hidden,
     )
 
 
@@ -133,13 +153,15 @@ def _hidden_share(problem: Problem, z: Tensor, seen: Tensor) -> float | None:
 
     free = z > 0 if problem.prior.is_non_negative else 1
     change = unit(visible(random_normal(z.shape, z.dtype, z.device, 0, "hidden") * free))
-    has_gaps = problem.count < 0.97 * torch.Size(problem.operator.measurement_shape).numel()
+    has_gaps = (
+        problem.count < (1 - SMALL_SHARE) * torch.Size(problem.operator.measurement_shape).numel()
+    )
     is_lenient = not mixes_at_random(problem.operator) and not has_gaps
-    limit = HIDDEN_SHARE_IN_IMAGING if is_lenient else HIDDEN_SHARE
+    limit = POOR_PICTURE if is_lenient else HIDDEN_SHARE
     rows = problem.row_weights
     for length, direction, size in jacobian.conjugate_steps(
         -jacobian.normal(change, rows),
-        MOST_STEPS,
+        TRACING_STEPS,
         rows,
         lambda remainder: problem.precondition(remainder * free) * free,
     ):
@@ -152,16 +174,48 @@ def _hidden_share(problem: Problem, z: Tensor, seen: Tensor) -> float | None:
     return min(share, 1.0)
 
 
-def _conjugate_ambiguity(problem: Problem) -> tuple[str, float] | None:
-    operator = problem.operator
-    if not problem.dtype.is_complex or operator.is_far_field or not mixes_at_random(operator):
+def conjugate(evidence: Evidence) -> Finding | None:
+    """A matrix of a complex type has only real entries."""
+    problem, operator = evidence.problem, evidence.operator
+    is_matrix = mixes_at_random(operator) and not operator.is_far_field
+    if not (is_matrix and problem.dtype.is_complex and _rests_on_the_data(evidence)):
         return None
     real = random_normal((1, problem.size), problem.precision, problem.device, 0, "conjugate")
     field = problem.sweep.forward(real)[0]
     if field.is_complex() and field.imag.any():
         return None
-    return (
+    return Finding(
         "The matrix has a complex type but only real entries, so x and its conjugate give the "
         "same data and the answer is not unique. If the signal is real, pass matrix.real.",
-        1.0,
+        error=1.0,
+    )
+
+
+def rival_pictures(evidence: Evidence) -> Finding | None:
+    """Other starts fit as well, and their pictures differ by more than the noise explains."""
+    best = evidence.sample
+    rivals = [other for other in best.rivals if other.residual**2 < EXPLAINED * best.residual**2]
+    if best.status == Status.SOLVED or not rivals:
+        return None
+    spread = min(float(registered_error(other.x, best.x, best.x.ndim)) for other in rivals)
+    if spread <= max(EXPLAINED * evidence.error, POOR_PICTURE / 2):
+        return None
+    return Finding(
+        "Other starts fit about as well but give other pictures, so this one may be a local "
+        "minimum. Give a tighter support, tp.NonNegative() if it holds, or more restarts. Outliers "
+        "or a background that the model does not fit do this too.",
+        error=spread,
+    )
+
+
+def ill_conditioning(evidence: Evidence) -> Finding | None:
+    """The error is many times the residual. The smaller the error, the more times it must be."""
+    error, residual = evidence.error, evidence.sample.residual
+    if error < HARMLESS:
+        return None
+    if error <= OUTSTANDING * min(max(1, POOR_PICTURE / error), OUTSTANDING + 1) * residual:
+        return None
+    return Finding(
+        f"The fit is better than the picture: the problem is ill-conditioned, and a residual of "
+        f"{residual:.1g} leaves an error of about {error:.1g}. {cure(evidence.operator)}"
     )

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from torchphase._tensors import ArrayLike, power, ratio, root
 from torchphase.operators.base import Operator
 from torchphase.problem.base import Problem
-from torchphase.problem.frames import prepare
+from torchphase.problem.batch import prepare
 
 
 class Initializer(nn.Module):
@@ -17,10 +17,8 @@ class Initializer(nn.Module):
     ) -> Tensor:
         """The guess for y of shape (..., *measurement_shape), as (..., *signal_shape)."""
         batch = prepare(y, op, valid=valid)
-        problems = (
-            Problem(group.y, group.operator(op), group.valid, seed=seed)
-            for group in batch.groups(op)
-        )
+        frames = batch.frames()
+        problems = (Problem(frames.take(rows), op, seed=seed) for rows in frames.groups(op))
         return batch.restore(torch.cat([item.to_signal(self.guess(item)) for item in problems]))
 
     def guess(self, problem: Problem) -> Tensor:

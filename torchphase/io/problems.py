@@ -1,7 +1,6 @@
 """Problem files: measurements with their operator."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import numpy as np
@@ -13,15 +12,14 @@ from torchphase._tensors import ArrayLike, as_tensor, to_precision
 from torchphase.driver import reconstruct
 from torchphase.io.guards import FORMAT_VERSION, PathLike
 from torchphase.io.operator_fields import to_fields
-from torchphase.io.orientation_search import better_orientation
 from torchphase.io.orientations import orientation_number
 from torchphase.io.writing import write_arrays
 from torchphase.operators.base import Operator
-from torchphase.operators.ptychography import Ptychography
 from torchphase.priors.combination import as_prior
 from torchphase.priors.constraints import Support
-from torchphase.problem.frames import prepare
-from torchphase.reconstruction.result import ReconstructionWarning, Result
+from torchphase.problem.batch import prepare
+from torchphase.reconstruction.request import Reading
+from torchphase.reconstruction.result import Result
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
@@ -55,28 +53,16 @@ class StoredProblem:
     probe_from_data: bool = False
 
     def reconstruct(self, solver: Any = None, **options: Any) -> Result:
-        """`reconstruct` with this problem's valid pixels, support, refinement and pixel size.
-
-        If a scan fits poorly, a note names any orientation of the detector that fits better.
-        """
+        """`reconstruct` with this problem's valid pixels, support, refinement and pixel size."""
         if self.support is not None:
             options["prior"] = as_prior(Support(self.support), options.get("prior"))
         if asked := options.get("refine"):  # a guessed probe is refined whatever else is
             options["refine"] = [*self.refine, *([asked] if isinstance(asked, str) else asked)]
         options = {"valid": self.valid, "refine": self.refine} | options
-        result = reconstruct(self.y, self.operator, solver, **options)
-        if self.pixel_size is not None:
-            result = dataclasses.replace(result, pixel_size=self.pixel_size)
-        if not isinstance(self.operator, Ptychography) or options.get("centered"):
-            return result
-        present = orientation_number(self.orientation)
-        note = better_orientation(
-            self.y, options["valid"], self.operator, present, self.probe_from_data, result
-        )
-        if note is None:
-            return result
-        warnings.warn(note, ReconstructionWarning, stacklevel=2)
-        return dataclasses.replace(result, notes=(*result.notes, note))
+        turned = orientation_number(self.orientation)
+        reading = Reading(self.y, turned, is_probe_guessed=self.probe_from_data)
+        result = reconstruct(reading, self.operator, solver, **options)
+        return dataclasses.replace(result, pixel_size=self.pixel_size or result.pixel_size)
 
     def to(
         self, device: torch.device | str, precision: torch.dtype | None = None

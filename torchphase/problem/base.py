@@ -18,6 +18,7 @@ from torchphase.operators.base import Operator
 from torchphase.operators.row_blocks import RowBlock
 from torchphase.priors.combination import CombinedPrior
 from torchphase.problem.blocks import Blocks, each
+from torchphase.problem.frames import Frames
 from torchphase.problem.preconditioning import Preconditioning
 from torchphase.problem.sweep import Sweep
 
@@ -43,14 +44,19 @@ class Field:
         return Field(Blocks([pair[0] for pair in pairs]), Blocks([pair[1] for pair in pairs]))
 
 
-def select(value: Any, keep: Tensor) -> Any:
-    """The samples at the indices `keep` of a state; what the batch shares passes through."""
-    if isinstance(value, Tensor):
-        return value[keep] if value.ndim and len(value) > 1 else value
+def select(value: Any, keep: Tensor, repeats: bool = False) -> Any:
+    """The samples at the indices `keep` of a state.
+
+    What has one row is shared by the batch and passes through, unless one sample `repeats`.
+    """
+    if isinstance(value, Tensor) and value.ndim:
+        if repeats:
+            return value.expand(len(keep), *value.shape[1:])
+        return value[keep] if len(value) > 1 else value
     if isinstance(value, Blocks):
-        return Blocks([select(block, keep) for block in value])
+        return Blocks([select(block, keep, repeats) for block in value])
     if isinstance(value, tuple | list):
-        return type(value)(select(item, keep) for item in value)
+        return type(value)(select(item, keep, repeats) for item in value)
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return type(value)(**{name: select(item, keep) for name, item in vars(value).items()})
     return value
@@ -66,7 +72,7 @@ class Problem(Preconditioning):
         valid: 1 and 0, or None if every pixel counts.
         count: the number of valid pixels, m.
         background: the detector's, normalised as y is, or None.
-        emphasis: where frames are dark field, the weight of each in the loss; else None.
+        frame_weights: where frames are dark field, the weight of each in the loss; else None.
         scale: x = scale · z.
         dark: samples with no light. They are solved on stand-in data and returned as zero.
         floor: an intensity too small to matter, for guarding divisions.
@@ -87,7 +93,7 @@ class Problem(Preconditioning):
         "read_noise",
         "headroom",
         "background",
-        "emphasis",
+        "frame_weights",
         "light_amplitude",
         "block_targets",
         "smooth_phase",
@@ -97,32 +103,33 @@ class Problem(Preconditioning):
 
     def __init__(
         self,
-        y: Tensor,
+        frames: Frames,
         operator: Operator,
-        valid: Tensor | None = None,
         *,
         prior: nn.Module | None = None,
         seed: int = 0,
         checkpointing: bool = False,
     ) -> None:
+        operator = frames.operator(operator)
         self.operator, self.seed, self.checkpointing = operator, seed, checkpointing
         self._checkpoints = 0
         self.smooth_phase: tuple[Tensor, Tensor] | None = None
-        self.prior = CombinedPrior(prior, operator.signal_shape)
-        self.precision, self.device = y.dtype, y.device
-        self.dtype = y.dtype if operator.is_real or self.prior.is_real else y.dtype.to_complex()
+        self.prior, self._given_prior = CombinedPrior(prior, operator.signal_shape), prior
+        self.precision, self.device = frames.dtype, frames.device
+        is_real = operator.is_real or self.prior.is_real
+        self.dtype = self.precision if is_real else self.precision.to_complex()
         self.size = math.prod(operator.signal_shape)
-        self.floor = torch.finfo(y.dtype).eps ** 2
-        self._cut_for = len(y)
-        self.sweep = Sweep(operator, len(y), self.dtype, y.device)
+        self.floor = torch.finfo(self.precision).eps ** 2
+        self._cut_for = len(frames)
+        self.sweep = Sweep(operator, len(frames), self.dtype, self.device)
 
+        counts, masks = zip(*(frames.block(part.rows) for part in self.sweep.parts), strict=True)
+        self._raw = Blocks([y.flatten(1) for y in counts])
         self.valid: Blocks | None = None
-        self.count = y.new_full((len(y), 1), math.prod(operator.measurement_shape))
-        if valid is not None:
-            y = torch.where(valid, y, 0)
-            self.valid = self.sweep.split(valid.to(y.dtype))
-            self.count = self.valid.total().clamp_min(1).expand(len(y), 1)
-        self._raw = self.sweep.split(y)
+        self.count = counts[0].new_full((len(frames), 1), math.prod(frames.shape))
+        if masks[0] is not None:
+            self.valid = Blocks([mask.to(self.precision).flatten(1) for mask in masks])
+            self.count = self.valid.total().clamp_min(1).expand(len(frames), 1)
         # The result does not depend on this factor, so no gradient need pass through it.
         light = each(lambda block: block.detach().clamp_min(0), self._raw).total() / self.count
         self.dark = light == 0
@@ -130,15 +137,17 @@ class Problem(Preconditioning):
         self.scale = light.sqrt()
         self.background: Blocks | None = None
         if self.sweep.readout is not None and self.sweep.readout.background is not None:
-            counts = self.sweep.split(self.sweep.readout.background.to(y.dtype))
-            self.background = each(torch.div, counts, light).stored()
+            added = self.sweep.split(self.sweep.readout.background.to(self.precision))
+            self.background = each(torch.div, added, light).stored()
         self._frame_weights = self._weigh_frames() if operator.traits().dark_field else None
-        if tracks_gradient(y):  # the first use may be under no_grad, which would cut the graph
+        if tracks_gradient(
+            counts[0]
+        ):  # the first use may be under no_grad, which would cut the graph
             self.intensity, self.amplitude, self.energy  # noqa: B018
         if checkpointing:  # a step must do the same work when it is recomputed, so fill the caches
             for name in ("intensity", "energy", "gain", "inverse_row_variance", "row_weights"):
                 getattr(self, name)
-            if self.emphasis is not None:
+            if self.frame_weights is not None:
                 self._sample_inverse  # noqa: B018
 
     def _weigh_frames(self) -> Tensor:
@@ -147,32 +156,27 @@ class Problem(Preconditioning):
         Without weights the bright frames' model errors would decide the fine detail, and with
         their square the dim frames' noise would.
         """
-        pixels = math.prod(self.operator.measurement_shape[1:])
-
-        def per_frame(terms: Blocks) -> Tensor:
-            return torch.cat([b.detach().view(len(b), -1, pixels).mean(2) for b in terms], dim=1)
-
-        share = 1 if self.valid is None else per_frame(self.valid).clamp_min(1 / pixels)
-        levels = per_frame(self.masked(self.amplitude)) / share
+        pixels = self.frame_sums(self.valid or self.even_weights).clamp_min(1)
+        amplitude = self.masked(each(Tensor.detach, self.amplitude)).stored()
+        levels = self.frame_sums(amplitude) / pixels
         weights = (levels + DIMMEST_FRAME * levels.amax(1, keepdim=True)).reciprocal()
-        energies = per_frame(each(torch.square, self.amplitude))
+        energies = self.frame_sums(each(torch.square, amplitude))
         return weights * (energies.sum(1, keepdim=True) / dot(weights, energies))
 
     @cached_property
-    def emphasis(self) -> Blocks | None:
+    def frame_weights(self) -> Blocks | None:
         if self._frame_weights is None:
             return None
-        axes = len(self.operator.measurement_shape) - 1
-        return self.sweep.split(self._frame_weights[(..., *[None] * axes)])
+        return self.sweep.split(self.over_frames(self._frame_weights))
 
     def __len__(self) -> int:
         return self.scale.shape[0]
 
     def select(self, keep: Tensor) -> Self:
-        """The problem of the samples at the indices `keep`."""
+        """The problem of the samples at the indices `keep`, which a trial may repeat."""
         subset = copy.copy(self)
         for name in vars(self).keys() & self._PER_SAMPLE:
-            setattr(subset, name, select(getattr(self, name), keep))
+            setattr(subset, name, select(getattr(self, name), keep, repeats=len(self) == 1))
         if self.operator.batched_samples:
             subset._use(self.operator.for_samples(int(keep) if len(keep) == 1 else keep))
         return subset
@@ -182,28 +186,20 @@ class Problem(Preconditioning):
         is_whole = rows == list(range(len(self)))
         return self if is_whole else self.select(torch.tensor(rows, device=self.device))
 
+    def with_prior(self, prior: nn.Module | None) -> Self:
+        """The problem with another prior, which must hold the same constraints."""
+        if prior is self._given_prior:
+            return self
+        other = copy.copy(self)
+        other.prior, other._given_prior = CombinedPrior(prior, self.operator.signal_shape), prior
+        return other
+
     def _use(self, operator: Operator) -> None:
         """Change to the operator of fewer samples, and forget what came from the old one."""
         self.operator = operator
         self.sweep = Sweep(operator, self._cut_for, self.dtype, self.device)
         for name in ("_balance", "_row_variance", "inverse_row_variance", "row_blocks"):
             vars(self).pop(name, None)
-
-    def repeated(self, times: int) -> Self:
-        """The whole batch, so many times in a row."""
-        copies = copy.copy(self)
-        copies.smooth_phase = None
-        for name in ("light_amplitude", "block_targets"):
-            vars(copies).pop(name, None)
-        if len(self) > 1:
-            return copies.select(torch.arange(len(self), device=self.device).repeat(times))
-        for name in vars(copies).keys() & self._PER_SAMPLE:
-            value = getattr(copies, name)
-            if isinstance(value, Blocks):
-                setattr(copies, name, Blocks([block.expand(times, -1) for block in value]))
-            elif value is not None:
-                setattr(copies, name, value.expand(times, -1))
-        return copies
 
     def to_signal(self, z: Tensor) -> Tensor:
         """(B, *signal_shape) in the caller's units."""
@@ -252,6 +248,19 @@ class Problem(Preconditioning):
     def mean(self, terms: Blocks) -> Tensor:
         """The mean over the valid pixels."""
         return self.masked(terms).total() / self.count
+
+    def frame_sums(self, terms: Blocks) -> Tensor:
+        """The sum over each frame, (B, frames)."""
+        shape, ndim = self.operator.measurement_shape, self.operator.frame_ndim
+        if len(shape) == ndim:
+            return terms.total()
+        pixels = math.prod(shape[-ndim:])
+        return torch.cat([block.unflatten(1, (-1, pixels)).sum(2) for block in terms], dim=1)
+
+    def over_frames(self, values: Tensor) -> Tensor:
+        """A value (B, frames) at every pixel of its frame, (B, *measurement_shape)."""
+        shape, ndim = self.operator.measurement_shape, self.operator.frame_ndim
+        return values.view(-1, *shape[:-ndim], *[1] * ndim).expand(-1, *shape)
 
     def run(self, function: Callable[..., Value], *arguments: Any) -> Value:
         """Call a function; with checkpointing, recompute it in the backward pass."""

@@ -1,7 +1,6 @@
 """The half of a `Problem` that evens out its rows, its columns and its slow directions."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, cast
 
 import torch
 from torch import Tensor
@@ -9,14 +8,10 @@ from torch import Tensor
 from torchphase.operators.base import Operator, SpectralBalance
 from torchphase.priors.combination import CombinedPrior
 from torchphase.problem.blocks import Blocks
-from torchphase.problem.sensitivity import smooth_phase_variances, turned_by
 from torchphase.problem.sweep import Sweep
 
-if TYPE_CHECKING:
-    from torchphase.problem.base import Problem
-
-# Radians, and for scans the residual below which steps on dim pixels grow, up to this factor.
-TRUSTED_PHASE, DAMPED_RESIDUAL, MOST_BOOST = 0.3, 1e-2, 100.0
+# In a scan, the residual below which steps on dim pixels grow, and the most that they do.
+DAMPED_RESIDUAL, MOST_BOOST = 1e-2, 100.0
 
 
 class Preconditioning:
@@ -55,19 +50,17 @@ class Preconditioning:
         """The weights Ω that even out the rows, or None if they are even."""
         return self._balance[0]
 
-    def precondition(
-        self, gradient: Tensor, damped: bool = True, emphasised: bool = False
-    ) -> Tensor:
+    def precondition(self, gradient: Tensor, damped: bool = True, weighted: bool = False) -> Tensor:
         """Apply the operator's estimate of (AᴴΩA)⁻¹ within the support.
 
-        `emphasised` is for the amplitude loss with the frames' `emphasis`. It also speeds up the
-        smooth phase, once that has been measured by `adapt`.
+        `weighted` is for the amplitude loss with the `frame_weights`. It also speeds up the
+        smooth phase, once that has been measured by `sensitivity.adapt`.
         """
-        step = self._balanced(gradient, damped, emphasised)
-        if not emphasised or self.smooth_phase is None:
+        step = self._balanced(gradient, damped, weighted)
+        if not weighted or self.smooth_phase is None:
             return step
         z, spectrum = self.smooth_phase
-        return step + turned_by(spectrum, z, gradient, self.operator.signal_shape)
+        return step + _turned_by(spectrum, z, gradient, self.operator.signal_shape)
 
     @property
     def has_smooth_phase(self) -> bool:
@@ -76,25 +69,16 @@ class Preconditioning:
         imaging = traits.near_field or traits.scan or traits.dark_field
         return imaging and self.dtype.is_complex and max(self.operator.signal_shape) >= 8
 
-    def adapt(self, z: Tensor, residual: Tensor) -> None:
-        """Fit the `emphasised` preconditioner to the point z, where it has slow directions."""
-        if self.prior.is_soft:
-            return
-        if self.operator.traits().scan:
-            # Dimly lit pixels are held back only as far as the misfit could mislead them.
-            _, damped, undamped = self._balance
-            boost = (DAMPED_RESIDUAL / (residual + self.floor)).clamp(1, MOST_BOOST)
-            if damped.ndim == 1 and undamped is not damped:
-                self._sample_inverse = undamped.real.minimum(boost * damped.real.max())
-        elif self.has_smooth_phase and self._frame_weights is None:
-            variances = smooth_phase_variances(cast("Problem", self), z, None)
-            # A phase that the misfit could move by radians is not worth hurrying after.
-            most = TRUSTED_PHASE**2 * self.size / (residual.square() + self.floor) / self.count
-            self.smooth_phase = z, variances.minimum(most) / 2
+    def relax_damping(self, residual: Tensor) -> None:
+        """Hold back the dimly lit pixels of a scan only as far as the misfit could mislead them."""
+        _, damped, undamped = self._balance
+        boost = (DAMPED_RESIDUAL / (residual + self.floor)).clamp(1, MOST_BOOST)
+        if damped.ndim == 1 and undamped is not damped:
+            self._sample_inverse = undamped.real.minimum(boost * damped.real.max())
 
-    def _balanced(self, gradient: Tensor, damped: bool, emphasised: bool) -> Tensor:
+    def _balanced(self, gradient: Tensor, damped: bool, weighted: bool) -> Tensor:
         inverse = self._balance[1] if damped else self._balance[2]
-        if emphasised and (self._frame_weights is not None or "_sample_inverse" in vars(self)):
+        if weighted and (self._frame_weights is not None or "_sample_inverse" in vars(self)):
             inverse = self._sample_inverse
         elif inverse.ndim == 2:
             return gradient @ inverse.T
@@ -132,3 +116,11 @@ class Preconditioning:
         spectrum = torch.fft.fftn(z.unflatten(1, shape), dim=axes).flatten(1) * factors
         filtered = torch.fft.ifftn(spectrum.unflatten(1, shape), dim=axes).flatten(1)
         return filtered if z.is_complex() else filtered.real
+
+
+def _turned_by(spectrum: Tensor, z: Tensor, gradient: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """i·z·φ, with φ the gradient's pull on the phase of z, filtered by `spectrum`."""
+    axes = tuple(range(-len(shape), 0))
+    pull = torch.fft.rfftn((z.conj() * gradient).imag.unflatten(1, shape), dim=axes)
+    pull = pull * spectrum.unflatten(1, shape)[..., : pull.shape[-1]]
+    return 1j * z * torch.fft.irfftn(pull, shape, dim=axes).flatten(1)

@@ -2,17 +2,16 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torchphase._tensors import dot, random_normal, ratio
+from torchphase.problem.base import Field, Problem
 from torchphase.problem.blocks import Blocks, each
 
-if TYPE_CHECKING:
-    from torchphase.problem.base import Field, Problem
-
+# In radians.
+TRUSTED_PHASE = 0.3
 # A field of more entries is computed anew for each product, rather than kept.
 LARGEST_KEPT = 2**23
 
@@ -20,16 +19,16 @@ LARGEST_KEPT = 2**23
 class Jacobian:
     """J, the derivative of the valid moduli at z. It is linear over the real numbers."""
 
-    def __init__(self, problem: "Problem", z: Tensor) -> None:
+    def __init__(self, problem: Problem, z: Tensor) -> None:
         self._problem, self._z = problem, z
         is_small = len(z) * math.prod(problem.sweep.field_shape) <= LARGEST_KEPT
         self._field = problem.field(z).stored() if is_small else None
 
-    def _at(self) -> "Field":
+    def _at(self) -> Field:
         return self._field or self._problem.field(self._z)
 
-    def response(self, change: Tensor, emphasis: Blocks | None) -> tuple[Tensor, Tensor]:
-        """‖J·change‖², and the most that it could be, ‖A·change‖², with the pixels weighted."""
+    def response(self, change: Tensor) -> tuple[Tensor, Tensor]:
+        """‖J·change‖², and the most that it could be, ‖A·change‖²."""
         problem, field = self._problem, self._at()
         along = problem.sweep.forward(change)
         cross, light = problem.light(field.values, along), problem.light(along)
@@ -37,23 +36,22 @@ class Jacobian:
             lambda cross, power: cross.square() / (power + problem.floor), cross, field.power
         )
         both = [problem.masked(terms) for terms in (shown, light)]
-        both = both if emphasis is None else [each(torch.mul, terms, emphasis) for terms in both]
         sums = sum(torch.stack([a.sum(1), b.sum(1)], 1) for a, b in zip(*both, strict=True))
         return sums[:, :1], sums[:, 1:]  # type: ignore[index]
 
-    def normal(self, change: Tensor, emphasis: Blocks | None = None) -> Tensor:
+    def normal(self, change: Tensor, rows: Blocks | None = None) -> Tensor:
         """JᵀJ·change."""
         problem, field = self._problem, self._at()
         cross = problem.light(field.values, problem.sweep.forward(change))
         weights = each(lambda cross, power: cross / (power + problem.floor), cross, field.power)
-        weights = weights if emphasis is None else each(torch.mul, weights, emphasis)
+        weights = weights if rows is None else each(torch.mul, weights, rows)
         return problem.adjoint(field.values, weights)
 
     def conjugate_steps(
         self,
         right: Tensor,
         steps: int,
-        emphasis: Blocks | None = None,
+        rows: Blocks | None = None,
         precondition: Callable[[Tensor], Tensor] = lambda remainder: remainder,
     ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """Conjugate gradients on JᵀJ·u = right: each step's length, direction and ⟨r, Mr⟩."""
@@ -62,13 +60,13 @@ class Jacobian:
             mapped = precondition(remainder)
             previous, size = size, dot(remainder, mapped)
             direction = mapped + direction * ratio(size, previous)
-            product = self.normal(direction, emphasis)
+            product = self.normal(direction, rows)
             length = ratio(size, dot(direction, product))
             remainder = remainder - length * product
             yield length, direction, size
 
 
-def smooth_phase_variances(problem: "Problem", z: Tensor, emphasis: Blocks | None) -> Tensor:
+def smooth_phase_variances(problem: Problem, z: Tensor) -> Tensor:
     """For each frequency (B, n), how much less the data say of its phase than of other changes.
 
     Holograms and scans hardly show a phase φ that varies slowly. Its curvature is measured along
@@ -85,7 +83,7 @@ def smooth_phase_variances(problem: "Problem", z: Tensor, emphasis: Blocks | Non
         chosen = (octaves - band).abs() <= 0.3
         chosen[(0,) * len(shape)] = False
         phase = torch.fft.ifftn(noise.sgn() * chosen).real.reshape(1, -1)
-        shown, most = jacobian.response(1j * z * phase * ratio(1, phase.norm()), emphasis)
+        shown, most = jacobian.response(1j * z * phase * ratio(1, phase.norm()))
         logarithms.append((shown + 1e-7 * most + problem.floor).log())
         ordinary.append(2 / (most + problem.floor))
     table, place = torch.cat(logarithms, 1), octaves.flatten()
@@ -98,9 +96,13 @@ def smooth_phase_variances(problem: "Problem", z: Tensor, emphasis: Blocks | Non
     return excess
 
 
-def turned_by(spectrum: Tensor, z: Tensor, gradient: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """i·z·φ, with φ the gradient's pull on the phase of z, filtered by `spectrum`."""
-    axes = tuple(range(-len(shape), 0))
-    pull = torch.fft.rfftn((z.conj() * gradient).imag.unflatten(1, shape), dim=axes)
-    pull = pull * spectrum.unflatten(1, shape)[..., : pull.shape[-1]]
-    return 1j * z * torch.fft.irfftn(pull, shape, dim=axes).flatten(1)
+def adapt(problem: Problem, z: Tensor, residual: Tensor) -> None:
+    """Fit the `weighted` preconditioner to the point z, where it has slow directions."""
+    if problem.prior.is_soft:
+        return
+    if problem.operator.traits().scan:
+        problem.relax_damping(residual)
+    elif problem.has_smooth_phase and problem.frame_weights is None:
+        # A phase that the misfit could move by radians is not worth hurrying after.
+        most = TRUSTED_PHASE**2 * problem.size / (residual.square() + problem.floor) / problem.count
+        problem.smooth_phase = z, smooth_phase_variances(problem, z).minimum(most) / 2

@@ -42,6 +42,10 @@ class Sweep:
         whole = data.expand(batch, *self.measurement_shape)
         return Blocks([whole[:, part.rows].reshape(batch, -1) for part in self.parts])
 
+    def assembled(self, blocks: Blocks) -> Tensor:
+        """The inverse of `split`, for a result or a user's hook, which need the whole."""
+        return blocks.joined().unflatten(1, self.measurement_shape)
+
     def split_field(self, field: Tensor) -> Blocks:
         """Cut one sample's field into blocks."""
         return Blocks([field[part.rows].reshape(1, -1) for part in self.parts])

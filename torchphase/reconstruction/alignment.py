@@ -5,9 +5,8 @@ from torch import Tensor
 
 from torchphase._tensors import power, ratio
 from torchphase.metrics import register
-from torchphase.problem.frames import Batch
-from torchphase.reconstruction.job import Job
-from torchphase.reconstruction.stopping import Outcome
+from torchphase.reconstruction.state import State
+from torchphase.reconstruction.trial import CLEARLY
 
 # Two pictures are of one scene if they correlate this well once they are registered.
 RELATED = 0.5
@@ -19,32 +18,28 @@ def turned_to_their_means(x: Tensor, ndim: int) -> Tensor:
     return x.mul_(torch.where(total == 0, 1, total).sgn().conj())
 
 
-def align_twins(job: Job, batch: Batch, outcomes: list[Outcome]) -> str | None:
+def align_twins(state: State) -> State:
     """Give single patterns of one scene, such as colours, one orientation and place.
 
     A sample changes only to a twin or a shift that fits its own data as well. If there is none
-    though the pictures match that way, the note says so.
+    though the pictures match that way, a note says so.
     """
-    reference, note = (
-        min(outcomes, key=lambda outcome: outcome.residual + (not outcome.x.any())).x,
-        None,
-    )
-    for row, outcome in enumerate(outcomes):
-        moved = register(outcome.x, reference, reference.ndim)
-        likeness = _correlation(moved, reference)
-        if likeness < max(RELATED, _correlation(outcome.x, reference) + 0.01):
+    samples, reference = list(state.samples), min(state.samples, key=lambda own: own.residual).x
+    for row, sample in enumerate(samples):
+        moved = register(sample.x, reference, reference.ndim)
+        if _correlation(moved, reference) < max(RELATED, _correlation(sample.x, reference) + 0.01):
             continue
-        problem = job.problem(batch.take(slice(row, row + 1)))
+        problem = state.take([row]).problem()
         z = problem.prior.project(problem.from_signal(moved[None]))
         residual = float(problem.residual(problem.field(z)))
-        if residual <= 1.05 * outcome.residual + 0.1 * job.goal.tolerance:
-            outcome.x, outcome.history[-1] = problem.to_signal(z)[0], residual
+        if CLEARLY * residual <= max(sample.residual, CLEARLY * state.run.goal.tolerance):
+            samples[row] = sample.continued([residual], x=problem.to_signal(z)[0])
         else:
-            note = (
+            state.run.notes.append(
                 "The samples look like one scene, but some came out as the twin image or shifted. "
                 "Line them up with tp.register(result.x, result.x[0])."
             )
-    return note
+    return state.but(samples=samples)
 
 
 def _correlation(first: Tensor, second: Tensor) -> float:

@@ -1,55 +1,109 @@
-"""Turns the outcomes of a job into a `Result`."""
+"""Turns a state into a `Result`."""
 
-import dataclasses
+import copy
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchphase.operators.base import Operator
-from torchphase.problem.frames import Batch
-from torchphase.reconstruction.job import Job
-from torchphase.reconstruction.outliers import find_outliers
-from torchphase.reconstruction.result import Result, Status
-from torchphase.reconstruction.stopping import Outcome
+from torchphase.priors.combination import CombinedPrior
+from torchphase.problem.batch import Batch
+from torchphase.problem.outliers import find_outliers
+from torchphase.reconstruction.calibration import fix_the_instrument
+from torchphase.reconstruction.result import Refinement, Result, Status
+from torchphase.reconstruction.stages import Apply, InGroups
+from torchphase.reconstruction.state import State
+from torchphase.refinement import instrument
 
 
-def assemble(job: Job, batch: Batch, outcomes: list[Outcome], centered: bool) -> Result:
-    """The result, in the caller's batch shape and order of pixels."""
-    histories = [outcome.history for outcome in outcomes]
-    longest = max(map(len, histories))
-    history = batch.y.new_tensor([h + h[-1:] * (longest - len(h)) for h in histories])
-    status = np.array([outcome.status.value for outcome in outcomes]).reshape(batch.shape)
-    steps = torch.tensor([len(h) - 1 for h in histories], device=history.device)
-    result = Result(
-        x=batch.restore(torch.stack([outcome.x for outcome in outcomes])),
+def signals(state: State) -> Tensor:
+    """The estimates (B, *signal_shape), with zero where there is none."""
+    op, frames = state.operator, state.frames
+    is_real = op.is_real or CombinedPrior(state.run.solver.prior, op.signal_shape).is_real
+    dtype = frames.dtype if is_real else frames.dtype.to_complex()
+    zero = torch.zeros((), dtype=dtype, device=frames.device).expand(op.signal_shape)
+    return torch.stack([zero if sample.x is None else sample.x for sample in state.samples])
+
+
+def users_operator(state: State) -> Operator:
+    """The state's operator, without what refinement put around it."""
+    return instrument.without_idle_detector(state.operator, state.run.operator)
+
+
+def interrupted(state: State) -> State:
+    """The state of a run that ends here, with the true residuals of the unsolved samples."""
+    run = copy.copy(state.run)
+    run.observer = None
+    run.notes = [
+        "The run was interrupted, so the picture is unfinished and has not been checked. Go on "
+        "from it with x0=result.x and result.operator (--start RESULT)."
+    ]
+    state = state.but(run=run)
+    if state.free:
+        lit = [row for row, sample in enumerate(state.samples) if sample.x is not None]
+        state = state.through(fix_the_instrument, lit)
+    while state.frames.whole is not None:
+        state = state.but(frames=state.frames.whole)
+    rows = [row for row, sample in enumerate(state.samples) if sample.status != Status.SOLVED]
+    return state.through(InGroups([Apply(_measured)]), rows)
+
+
+def _measured(state: State) -> State:
+    problem = state.problem()
+    residuals = problem.residual(problem.field(problem.from_signal(signals(state))))[:, 0].tolist()
+    pairs = zip(state.samples, residuals, strict=True)
+    return state.but(samples=[s.continued([r], status=Status.INTERRUPTED) for s, r in pairs])
+
+
+def assemble(state: State, batch: Batch, names: Sequence[str], centered: bool) -> Result:
+    """The result, in the caller's batch shape, order of pixels and names for what was refined."""
+    run, longest = state.run, max(sample.iterations for sample in state.samples)
+    history = batch.y.new_tensor([sample.waited(longest).history for sample in state.samples])
+    # The last steps of x say nothing of an instrument that was still moving.
+    unfinished = {Status.STATIONARY: Status.OUT_OF_ITERATIONS} if state.is_unsettled else {}
+    ends = [unfinished.get(sample.status, sample.status).value for sample in state.samples]
+    status, x = np.array(ends).reshape(batch.shape), signals(state)
+    steps = torch.tensor([sample.iterations for sample in state.samples], device=history.device)
+    rejected = inlier_residual = None
+    if run.solver.rejects_outliers:
+        groups = state.frames.groups(state.operator)
+        found = [find_outliers(state.take(k).problem(), x[k.start : k.stop]) for k in groups]
+        flags, residuals = (torch.cat(parts) for parts in zip(*found, strict=True))
+        rejected = as_given(flags, batch, state.operator, centered)
+        inlier_residual = batch.restore(residuals[:, 0])
+    return Result(
+        x=batch.restore(x),
         residual=batch.restore(history[:, -1]),
         iterations=batch.restore(steps),
         status=status[()],
         solved=torch.as_tensor(np.asarray(status == Status.SOLVED), device=history.device),
         history=batch.restore(history),
-        operator=job.operator,
-        solver=job.solver,
-        tolerance=job.goal.tolerance,
-        seed=job.seed,
-        notes=tuple(dict.fromkeys(filter(None, job.notes))),
-        stages=tuple(dict.fromkeys(job.stages)),
-        pixel_size=job.operator.signal_pixel_size,
+        operator=state.operator,
+        solver=run.solver,
+        tolerance=run.goal.tolerance,
+        seed=run.seed,
+        notes=tuple(dict.fromkeys(run.notes)),
+        rejected=rejected,
+        inlier_residual=inlier_residual,
+        refined=_changes(state, names) if state.refined else {},
+        stages=tuple(dict.fromkeys(run.stages)),
+        pixel_size=state.operator.signal_pixel_size,
     )
-    return _with_outliers(job, result, batch, centered) if job.solver.rejects_outliers else result
 
 
-def _with_outliers(job: Job, result: Result, batch: Batch, centered: bool) -> Result:
-    operator = job.operator
-    fitted = dataclasses.replace(batch, x0=result.x.reshape(-1, *operator.signal_shape))
-    found = [
-        find_outliers(job.problem(group), group.x0)
-        for group in fitted.groups(operator)
-        if group.x0 is not None
-    ]
-    rejected, residual = (torch.cat(parts) for parts in zip(*found, strict=True))
-    rejected = as_given(rejected.view(batch.y.shape), batch, operator, centered)
-    return dataclasses.replace(result, rejected=rejected, inlier_residual=batch.restore(residual))
+def _changes(state: State, names: Sequence[str]) -> dict[str, Refinement]:
+    nominal, refined = (instrument.with_detector(op) for op in (state.run.operator, state.operator))
+    given = instrument.resolve(nominal, [name for name in names if name != "auto"])
+    called, changes = {key: name for name, key in given.items()}, {}
+    for key in state.refined:
+        quantity = instrument.offered(refined)[key]
+        after = quantity.read().detach().clone()
+        before = instrument.offered(nominal)[key].read().detach().to(after, copy=True)
+        moved = quantity.moved(before, after)
+        changes[called.get(key, key)] = Refinement(before, after, moved, quantity.unit)
+    return changes
 
 
 def as_given(pixels: Tensor, batch: Batch, operator: Operator, centered: bool) -> Tensor:

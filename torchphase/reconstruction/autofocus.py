@@ -13,7 +13,7 @@ from torchphase._arguments import finite
 from torchphase._tensors import ArrayLike, power, ratio, root
 from torchphase.operators.base import Operator
 from torchphase.operators.planes import blurred
-from torchphase.problem.frames import prepare
+from torchphase.problem.batch import prepare
 from torchphase.reconstruction.inputs import check_values
 from torchphase.reconstruction.result import ReconstructionWarning
 from torchphase.refinement.instrument import detached_copy

@@ -7,7 +7,11 @@ from torch import Tensor
 
 from torchphase._tensors import ArrayLike, as_tensor
 from torchphase.operators.base import Operator
-from torchphase.problem.frames import Batch
+from torchphase.problem.batch import Batch
+from torchphase.problem.frames import even_groups
+
+# Entries of y, which bounds the masked copy.
+CHECKED_AT_ONCE = 2**22
 
 
 def uncenter(patterns: Tensor, operator: Operator) -> Tensor:
@@ -58,10 +62,9 @@ def check_values(batch: Batch) -> list[bool]:
             "valid is False for every pixel of a sample; True marks the pixels to trust"
         )
     extremes = []
-    size = max(1, 2**22 // batch.y[0].numel())  # bounds the masked copy
-    for start in range(0, len(batch.y), size):
-        part = batch.take(slice(start, start + size))
-        y = part.y if part.valid is None else torch.where(part.valid, part.y, 0)
+    frames = batch.frames()
+    for rows in even_groups(range(len(frames)), max(1, CHECKED_AT_ONCE // batch.y[0].numel())):
+        y, _ = frames.take(rows).block(slice(None))
         extremes.append(
             torch.stack(
                 y.flatten(1).aminmax(dim=1) if len(y) > 1 else [v[None] for v in y.aminmax()], dim=1

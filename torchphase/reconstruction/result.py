@@ -20,6 +20,7 @@ class Status(enum.StrEnum):
     STATIONARY = "stationary"
     OUT_OF_ITERATIONS = "out of iterations"
     DIVERGED = "diverged"
+    INTERRUPTED = "interrupted"
 
 
 class ReconstructionWarning(UserWarning):
@@ -50,14 +51,15 @@ class Result:
         x: the estimate, (..., *signal_shape), up to a global phase. A diverged sample holds its
             first guess.
         residual: ‖|Ax| − √y‖/‖√y‖ over the valid pixels, (...).
-        iterations: the steps taken, (...).
+        iterations: the steps taken, those of trials included, (...).
         status: a NumPy array (...) of `Status` values, or one string if there is no batch.
             "solved": the residual is within the tolerance, and by default x has settled as
             closely. "stationary": no more progress, at the noise floor or in a local minimum.
-            Otherwise "out of iterations" or "diverged".
+            Otherwise "out of iterations", "diverged" or, if a callback stopped it, "interrupted".
         solved: whether the status is "solved", (...).
         history: the residual from the first guess on, (..., most iterations + 1).
-            From a sample's last step on it holds `residual`.
+            From a sample's last step on it holds `residual`, and during a trial that is not kept
+            it stands still.
         operator: the caller's operator, or the refined copy if `refine` was given.
         solver: the solver that ran, with its prior and iteration limit.
         tolerance: the residual at or below which a sample was called solved.
@@ -69,7 +71,7 @@ class Result:
             the noise and the unfinished steps leave, and knows nothing of priors or a wrong model.
         suspect: the pixels that a note calls bad, or that were dropped, shaped like y; or None.
         refined: what was refined and kept, by name. Each has `before`, `after` and `moved`.
-        stages: the stages of the plan that some sample entered, in order.
+        stages: the stages of the recipe that some sample entered, in order.
         pixel_size: the pitch of x along each axis in metres, if it is known.
     """
 

@@ -1,99 +1,89 @@
-"""Stops each sample on its own, without seeing the truth."""
+"""When a fit stops, without seeing the truth."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
-from typing import Generic, NamedTuple
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchphase._tensors import length
 from torchphase.problem.base import Problem, select
+from torchphase.problem.sensitivity import adapt
 from torchphase.reconstruction.result import Status
-from torchphase.solvers.base import Solver, State, iterate
+from torchphase.reconstruction.state import Sample, State
+from torchphase.solvers.base import Solver
 
 # A residual this many times both 1 and its first value means divergence.
 DIVERGENCE = 1e3
-# With a denoiser the residual settles before the picture does, and then creeps on for ever.
-SOFT_PRIOR_PATIENCE, SOFT_PRIOR_IMPROVEMENT = 30, 3e-3
-# The steps at which a preconditioner is fitted to the point.
-ADAPTATIONS = (10, 25, 50, 100, 200, 400, 800)
+# Where the residual creeps on for ever, as with a denoiser or free quantities, a fit has stalled
+# once this many steps lower it by less than this share.
+PATIENCE, IMPROVEMENT = 20, 4e-3
+# A preconditioner is fitted to the point at this step, and again whenever the count has doubled.
+FIRST_ADAPTATION = 12
 # From this step on, the error that is left is also judged from the last quarter of the run.
 LONG_RUN = 30
 # A residual seldom falls this many times further than its last step would have it.
 SURPRISE = 30
 # A sample that fits is not solved if its estimated error is this many times the goal.
 UNSOLVED_ERROR = 2.5
-Report = Callable[[float], None] | None
-Leaves = Callable[[list[float]], bool] | None
+
+Until = Callable[[Sequence[float]], bool]
 
 
-class Goal(NamedTuple):
-    """Solved means residual ≤ tolerance; such a sample goes on to the estimated `error`, if set."""
-
-    tolerance: float
-    error: float | None = None
-
-    @staticmethod
-    def default(precision: torch.dtype) -> "Goal":
-        """What clean data reaches in a precision, with a margin."""
-        return Goal(1e-10, 2e-10) if precision == torch.float64 else Goal(1e-5, 1.3e-5)
+def has_stalled(history: Sequence[float], improvement: float = IMPROVEMENT) -> bool:
+    """Whether the last steps have gained less than a share of the residual."""
+    return len(history) > PATIENCE and history[-1] > (1 - improvement) * history[-1 - PATIENCE]
 
 
-@dataclasses.dataclass
-class Outcome:
-    """The end of one sample's run; x is in the caller's units."""
-
-    x: Tensor
-    status: Status
-    history: list[float]
-    error: float = 0.0  # how far x still was from where the run was heading
-    rivals: list["Outcome"] = dataclasses.field(default_factory=list)  # the next best attempts
-
-    @property
-    def residual(self) -> float:
-        return self.history[-1]
-
-    def after(self, earlier: "Outcome") -> "Outcome":
-        """This outcome, with the history of the run that it took over from in front of its own."""
-        return dataclasses.replace(self, history=earlier.history[:-1] + self.history)
-
-
-def last_points(problem: Problem, outcomes: Iterable[Outcome]) -> Tensor:
-    """Where each of the problem's samples ended, as z."""
-    return problem.from_signal(torch.stack([outcome.x for outcome in outcomes]))
+def is_decided(history: Sequence[float], target: float, left: int) -> bool:
+    """Whether the residual is well below a target, or too slow to reach it in the steps left."""
+    window = min(PATIENCE, max(PATIENCE // 5, len(history) // 3))
+    if len(history) <= window + 1:
+        return False
+    now = history[-1]
+    rate = min(1.0, now / history[-1 - window]) ** (1 / window)
+    # A candidate that is ahead goes on while it gains fast, so that the verdict is clear.
+    aim = target if now > target else target / 2
+    return now <= aim or now * rate**left > aim
 
 
 @dataclasses.dataclass
 class _Running:
-    index: int
-    spent: int  # steps of earlier stages, which count towards the limit
+    row: int
+    allowed: int
     history: list[float] = dataclasses.field(default_factory=list)
-    record: float = float("inf")
+    record: float = math.inf
     idle: int = 0
     error: float = 0.0
 
 
-class Monitor(Generic[State]):
-    """Watches the loop, records the samples that finish and takes them out of the batch."""
+class Monitor:
+    """Watches the loop, records the samples that finish and takes them out of the batch.
+
+    Args:
+        allowed: the most steps for each sample.
+        until: ends a sample's fit early. Its last residual may then be the solver's estimate.
+    """
 
     def __init__(
         self,
-        solver: Solver[State],
+        solver: Solver[Any],
+        state: State,
         z: Tensor,
-        goal: Goal,
-        report: Report,
-        spent: Sequence[int],
-        leaves: Leaves,
+        allowed: Sequence[int],
+        until: Until | None,
     ) -> None:
-        self._solver, self._goal, self._report, self._leaves = solver, goal, report, leaves
+        self._solver, self._state, self._goal, self._until = solver, state, state.run.goal, until
         self._first = self._previous = z
         self._origin = z.new_zeros(())
         self._marks = [(0, z)]  # earlier steps and their points
-        self._running = [_Running(*pair) for pair in enumerate(spent or [0] * len(z))]
-        self.outcomes: dict[int, Outcome] = {}
+        self._running = [_Running(*pair) for pair in enumerate(allowed)]
+        self.samples = list(state.samples)
 
-    def __call__(self, problem: Problem, state: State, step: int) -> tuple[Problem, State] | None:
+    def __call__(self, problem: Problem, state: Any, step: int) -> tuple[Problem, Any] | None:
         state, assessment = self._solver.assess(problem, state, step)
         # A device is read once a step, so what may be needed of it comes along.
         ahead = not state.z.is_cpu and any(map(self._is_near, self._running))
@@ -102,19 +92,21 @@ class Monitor(Generic[State]):
         extra = [self._distances(problem, state.z, step)] if ahead else []
         rows = torch.cat([*assessment, *extra], dim=1).tolist()
         creeps = problem.prior.is_soft and self._solver.creeps
-        improvement = max(self._solver.improvement, SOFT_PRIOR_IMPROVEMENT * creeps)
-        patience = max(self._solver.patience, SOFT_PRIOR_PATIENCE * creeps)
+        improvement = max(self._solver.improvement, IMPROVEMENT * creeps)
+        patience = max(self._solver.patience, PATIENCE * creeps)
         for sample, (residual, progress, *_) in zip(self._running, rows, strict=True):
             sample.history.append(residual)
             if progress == float("inf") or progress < (1 - improvement) * sample.record:
                 sample.record, sample.idle = progress, 0
             else:
                 sample.idle += 1
-        if self._report is not None:
-            self._report(max(row[0] for row in rows))
+        if step and (observer := self._state.run.observer) is not None:
+            running = ((self.samples[own.row].place, own.history[-1]) for own in self._running)
+            observer.step(self._state, running, partial(self._now, problem, state.z))
 
-        if step in ADAPTATIONS and self._solver.adapts:
-            problem.adapt(state.z, assessment.residual)
+        doublings, beyond = divmod(step, FIRST_ADAPTATION)
+        if self._solver.adapts and not beyond and doublings.bit_count() == 1:
+            adapt(problem, state.z, assessment.residual)
         reasons = [self._reason_to_stop(sample, step, patience) for sample in self._running]
         distances = [row[2:] for row in rows] if ahead else None
         for row in self._converged(problem, state.z, step, distances):
@@ -122,10 +114,16 @@ class Monitor(Generic[State]):
         self._previous = state.z
         if not any(reasons):
             return problem, state
-        self._finish(problem, state.z, {row: why for row, why in enumerate(reasons) if why})
-        going = [
-            row for row, sample in enumerate(self._running) if sample.index not in self.outcomes
-        ]
+        ended = self._finish(problem, state.z, {row: why for row, why in enumerate(reasons) if why})
+        # The other starts of a sample that has been solved have nothing left to find.
+        solved = {sample.place for sample in ended.values() if sample.status == Status.SOLVED}
+        places = [self.samples[own.row].place for own in self._running]
+        spare = [row for row, place in enumerate(places) if place in solved and row not in ended]
+        if spare:
+            ended |= self._finish(problem, state.z, dict.fromkeys(spare, Status.STATIONARY))
+        for row, sample in ended.items():
+            self.samples[self._running[row].row] = sample
+        going = [row for row in range(len(reasons)) if row not in ended]
         if len(going) in (0, len(reasons)):
             return (problem, state) if going else None
         keep = torch.tensor(going, device=problem.device)
@@ -135,18 +133,22 @@ class Monitor(Generic[State]):
         self._marks = [(when, z[keep]) for when, z in self._marks]
         return problem.select(keep), state
 
+    def _now(self, problem: Problem, z: Tensor) -> State:
+        samples = list(self.samples)
+        for own, x in zip(self._running, problem.to_signal(z), strict=True):
+            samples[own.row] = samples[own.row].continued(own.history, x=x)
+        return self._state.but(samples=samples)
+
     def _reason_to_stop(self, sample: _Running, step: int, patience: int) -> Status | None:
         if not sample.history[-1] <= DIVERGENCE * max(1, sample.history[0]):
             return Status.DIVERGED
         # With outliers the residual stays large when all the other pixels fit exactly.
-        fits_inliers = self._solver.rejects_outliers and sample.record < self._goal.tolerance / 30
-        if (
-            sample.idle >= patience
-            or fits_inliers
-            or (self._leaves and self._leaves(sample.history))
-        ):
+        fits_inliers = (
+            self._solver.rejects_outliers and sample.record < self._goal.tolerance / SURPRISE
+        )
+        if sample.idle >= patience or fits_inliers or (self._until and self._until(sample.history)):
             return Status.STATIONARY
-        return Status.OUT_OF_ITERATIONS if step + sample.spent >= self._solver.iterations else None
+        return Status.OUT_OF_ITERATIONS if step >= sample.allowed else None
 
     def _is_near(self, sample: _Running) -> bool:
         """Whether the next residual may be small enough for the error to be estimated."""
@@ -195,51 +197,32 @@ class Monitor(Generic[State]):
         changes = torch.stack(points, dim=1).sub_(z[:, None])
         return length(problem.visible(changes.flatten(0, 1))).view(len(z), -1)
 
-    def _finish(self, problem: Problem, z: Tensor, reasons: dict[int, Status]) -> None:
+    def _finish(self, problem: Problem, z: Tensor, reasons: dict[int, Status]) -> dict[int, Sample]:
         """Measure the true residual of these rows; it alone decides what is solved."""
-        rows = torch.tensor(list(reasons), device=problem.device)
-        if len(rows) < len(z):
+        running = [self._running[row] for row in reasons]
+        if len(running) < len(z):
+            rows = torch.tensor([*reasons], device=z.device)
             problem, z = problem.select(rows), z[rows]
-        if Status.DIVERGED in reasons.values():
-            pairs = zip(reasons.items(), z, strict=True)
-            z = torch.stack([
-                self._first[self._running[row].index] if why == Status.DIVERGED else latest
-                for (row, why), latest in pairs
-            ])  # fmt: skip
-        residuals = [self._running[row].history[-1] for row in reasons]
+        if has_diverged := Status.DIVERGED in reasons.values():
+            triples = zip(running, reasons.values(), z, strict=True)
+            z = torch.stack(
+                [self._first[own.row] if why == Status.DIVERGED else at for own, why, at in triples]
+            )
+        (tolerance, goal), residuals = self._goal, [own.history[-1] for own in running]
         is_exact = self._solver.knows_residual and not problem.prior.is_soft
-        is_handed_on = self._leaves is not None and min(residuals) > 2 * self._goal.tolerance
-        if Status.DIVERGED in reasons.values() or not (is_exact or is_handed_on):
+        is_handed_on = self._until is not None and min(residuals) > 2 * tolerance
+        if has_diverged or not (is_exact or is_handed_on):
             residuals = problem.residual(problem.field(z))[:, 0].tolist()
-        signals = problem.to_signal(z)
-        for (row, why), residual, x in zip(reasons.items(), residuals, signals, strict=True):
-            sample = self._running[row]
-            tolerance, goal = self._goal
-            is_true = goal is None or sample.error <= UNSOLVED_ERROR * goal
-            status = Status.SOLVED if residual <= tolerance and is_true else why
-            if why != Status.SOLVED or residual <= tolerance:
-                is_kept = self._leaves is not None and status != Status.SOLVED
-                history = sample.history if is_kept else [*sample.history[:-1], residual]
-                error = max(sample.error, 2 * residual * (residual <= tolerance))
-                self.outcomes[sample.index] = Outcome(x, status, history, error)
-
-
-def converge(
-    solver: Solver[State],
-    problem: Problem,
-    z: Tensor,
-    goal: Goal,
-    report: Report = None,
-    spent: Sequence[int] = (),
-    leaves: Leaves = None,
-) -> list[Outcome]:
-    """Run until every sample has stopped.
-
-    Args:
-        report: hears the worst residual at each step.
-        spent: the steps that each sample has had already.
-        leaves: tells from its residuals whether a sample should go on to another solver.
-    """
-    monitor = Monitor(solver, z, goal, report, spent, leaves)
-    iterate(solver, problem, z, monitor)
-    return [monitor.outcomes[index] for index in range(len(z))]
+        ended = {}
+        ends = zip(reasons.items(), running, residuals, problem.to_signal(z), strict=True)
+        for (row, why), own, residual, x in ends:
+            fits = residual <= tolerance
+            is_true = goal is None or own.error <= UNSOLVED_ERROR * goal
+            if why != Status.SOLVED or fits:
+                ended[row] = self.samples[own.row].continued(
+                    [*own.history[:-1], residual],
+                    x=x,
+                    status=Status.SOLVED if fits and is_true else why,
+                    error=max(own.error, 2 * residual * fits),
+                )
+        return ended

@@ -1,1 +1,1 @@
-"""Fits quantities of the instrument together with x."""
+"""Fits quantities of the instrument together with x: their loss, gauges and searches."""

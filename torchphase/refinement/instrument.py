@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +9,7 @@ from torch import Tensor, nn
 from torchphase.operators.base import Operator
 from torchphase.operators.detector import Detector
 from torchphase.operators.refinable import Refinable
+from torchphase.problem.frames import Frames
 
 
 def detached_copy(operator: Operator) -> Operator:
@@ -76,13 +76,14 @@ def resolve(detector: Operator, names: Sequence[str]) -> dict[str, str]:
     return resolved
 
 
-def without_idle_detector(detector: Any, original: Operator) -> Operator:
-    """The bare operator, if the detector was only added for refinement and holds nothing."""
-    idle = all(getattr(detector, name) is None for name in ("gains", "flat_field", "background"))
-    return detector.operator if idle and not isinstance(original, Detector) else detector
+def without_idle_detector(operator: Operator, original: Operator) -> Operator:
+    """The bare operator, if a detector was only added for refinement and holds nothing."""
+    if isinstance(original, Detector) or not isinstance(operator, Detector):
+        return operator
+    return operator.operator if operator.gains is operator.background is None else operator
 
 
-def placed(value: Tensor, quantity: Refinable, like: Tensor) -> Tensor:
+def placed(value: Tensor, quantity: Refinable, like: Frames) -> Tensor:
     """A new leaf of the value; a detector's tensors join the data's device and precision."""
     if isinstance(quantity.owner, Detector):
         value = value.to(like.device, like.dtype)

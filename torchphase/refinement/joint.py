@@ -10,13 +10,11 @@ from torch import Tensor, nn
 
 from torchphase._tensors import dot, from_pairs, make_generator, power, ratio, real_pairs, root
 from torchphase.operators.base import Operator
-from torchphase.operators.readout import Readout
 from torchphase.operators.refinable import Evidence
-from torchphase.priors.combination import constraints_of
 from torchphase.problem.base import Problem
-from torchphase.problem.blocks import each
-from torchphase.problem.frames import Batch
-from torchphase.refinement.rim import Rim
+from torchphase.problem.blocks import Blocks, LazyBlocks, each
+from torchphase.problem.frames import Frames
+from torchphase.refinement.regularisation import DimPixelPenalty
 from torchphase.refinement.unknown import Unknown
 from torchphase.solvers.amplitude_loss import noise_level
 
@@ -34,41 +32,34 @@ class JointProblem(Problem):
     """All the samples, which share one instrument, as a single real vector (1, N).
 
     It holds each sample's normalised x, and then each unknown's offset. The loss is
-    ½ Σ (√(counts + b) − √(y + b))² over the valid pixels that are not held out, where b follows
+    ½ Σ (√(counts + b) − √(y + b))² over the valid pixels, where b follows
     the noise as in `AmplitudeLBFGS`.
     """
 
     def __init__(
         self,
-        batch: Batch,
+        frames: Frames,
         operator: Operator,
         unknowns: Sequence[Unknown],
-        *,
-        held_out: Tensor | None,
-        prior: nn.Module | None,
+        constraints: nn.Module | None,
         seed: int,
     ) -> None:
-        super().__init__(batch.y, operator, batch.valid, prior=constraints_of(prior), seed=seed)
+        super().__init__(frames, operator, prior=constraints, seed=seed)
         self.unknowns = unknowns
-        self.fitted = self.valid
-        if held_out is not None:
-            self.fitted = self.masked(self.sweep.split((~held_out).to(self.precision))).stored()
         self._moves_field = any(not unknown.is_of_detector for unknown in unknowns)
         self._sizes = [len(self) * self.size * (1 + self.dtype.is_complex)]
         self._sizes += [unknown.size for unknown in unknowns]
         self._generator = make_generator(seed, "curvature")
-        kept = (
-            self.amplitude if self.fitted is None else each(torch.mul, self.amplitude, self.fitted)
-        )
-        self.fitted_energy = each(torch.square, kept).total()
-        self._rim: Rim | None = None
+        self._penalty: DimPixelPenalty | None = None
         self._knee = torch.full_like(self.scale, KNEE)
         self.level: Tensor | float = 0.0
 
     def pack(self, x: Tensor) -> Tensor:
-        """The vector for signals (B, *signal_shape) and the operator as it was given."""
+        """The vector for signals (B, *signal_shape) and the operator as it is now."""
         signals = real_pairs(self.from_signal(x).to(self.dtype)).reshape(1, -1)
-        return torch.cat([signals, signals.new_zeros(1, sum(self._sizes[1:]))], dim=1)
+        return torch.cat(
+            [signals, *(unknown.offset(signals)[None] for unknown in self.unknowns)], dim=1
+        )
 
     def unpack(self, vector: Tensor) -> Tensor:
         """Set the operator's tensors, and return the normalised signals (B, n)."""
@@ -88,17 +79,13 @@ class JointProblem(Problem):
         own = self.scale.new_full(self._sizes[:1], 0 if self.prior.is_non_negative else -math.inf)
         return torch.cat([own, *bounds])[None]
 
-    def _light(self, plane: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Each block's field, for signals as the parts take them, and its pooled power (B, k)."""
-        operator = self.operator
-        readout = operator.detector_stage() or Readout(operator.measurement_shape)
-        for part in self.sweep.parts:
-            field = (
-                operator.forward_rows(plane, part.rows)
-                if self._moves_field
-                else part.forward(plane)
-            )
-            yield field, readout.pool(power(field.detach().reshape(len(plane), -1)))
+    def _light(self, plane: Tensor, index: int) -> tuple[Tensor, Tensor]:
+        """One block's field, for signals as the parts take them, and its pooled power (B, k)."""
+        part, readout = self.sweep.parts[index], self.sweep.readout
+        moves = self._moves_field
+        field = self.operator.forward_rows(plane, part.rows) if moves else part.forward(plane)
+        light = power(field.detach().reshape(len(plane), -1))
+        return field, light if readout is None else readout.pool(light)
 
     def _counts(self, light: Tensor, rows: slice) -> Tensor:
         readout, shape = self.operator.detector_stage(), self.operator.measurement_shape
@@ -143,11 +130,11 @@ class JointProblem(Problem):
             misfit = (
                 signs.bernoulli_(0.5, generator=self._generator).mul_(2).sub_(1).to(self.device)
             )
-        if self.fitted is not None:
-            misfit, plain = misfit.mul_(self.fitted[index]), plain.mul_(self.fitted[index])
+        if self.valid is not None:
+            misfit, plain = misfit.mul_(self.valid[index]), plain.mul_(self.valid[index])
         squares += dot(plain, plain)
-        if self.emphasis is not None:
-            factor = self.emphasis[index].sqrt()
+        if self.frame_weights is not None:
+            factor = self.frame_weights[index].sqrt()
             return misfit.mul_(factor), modulus.div_(factor)
         return misfit, modulus
 
@@ -164,7 +151,7 @@ class JointProblem(Problem):
                 leaf.requires_grad_(flag)
 
     def evaluate(self, vector: Tensor, probing: bool = False) -> tuple[Tensor, Tensor, Tensor]:
-        """The loss (1, 1), its gradient, and the samples' residuals (1, B) on the fitted pixels.
+        """The loss (1, 1), its gradient, and the samples' residuals (1, B).
 
         `probing` sends back random signs in place of the misfits.
         """
@@ -184,8 +171,8 @@ class JointProblem(Problem):
                     total += 0 if gradient is None else gradient
                 return own
 
-            for index, (field, light) in enumerate(self._light(plane)):
-                part = self.sweep.parts[index]
+            for index, part in enumerate(self.sweep.parts):
+                field, light = self._light(plane, index)
                 counts = self._counts(light.requires_grad_(), part.rows)
                 with torch.no_grad():
                     misfit, modulus = self._compare(counts, index, probing, squares)
@@ -199,36 +186,30 @@ class JointProblem(Problem):
                     elif (own := pull(field, sent, plane)) is not None:
                         back += own
         gradient = self.sweep.finished(back)
-        if self._rim is not None and not probing:
-            penalty, pull_back = self._rim.evaluate(z)
+        if self._penalty is not None and not probing:
+            penalty, pull_back = self._penalty.evaluate(z)
             loss, gradient = loss + penalty, gradient + pull_back
         pieces = [u.flattened(total, vector) for u, total in zip(self.unknowns, sums, strict=True)]
-        residuals = root(ratio(squares, self.fitted_energy)).T
+        residuals = root(ratio(squares, self.energy)).T
         return loss, torch.cat([real_pairs(gradient).flatten(), *pieces])[None], residuals
 
-    def squared_misfits(self, z: Tensor) -> Iterator[Tensor]:
-        """(|Az| − √y)² in blocks (B, k), for the operator as it is now; zero where not valid."""
-        for index, (_, light) in enumerate(self._light(self.sweep.prepared(z))):
-            counts = self._counts(light, self.sweep.parts[index].rows)
-            squares = counts.clamp_min(0).sqrt_().sub_(self.amplitude[index]).square_()
-            yield squares if self.valid is None else squares.mul_(self.valid[index])
+    def _squared_misfits(self, z: Tensor) -> Blocks:
+        """(|Az| − √y)² at the valid pixels, for the operator as it is now."""
+        plane = self.sweep.prepared(z)
 
-    def residuals(self, z: Tensor) -> list[float]:
-        """Of each sample on the fitted pixels, for the operator as it is now."""
-        squares = sum(
-            (block if self.fitted is None else block.mul_(self.fitted[index])).sum(1, keepdim=True)
-            for index, block in enumerate(self.squared_misfits(z))
-        )
-        return root(ratio(squares, self.fitted_energy))[:, 0].tolist()
+        def block(index: int) -> Tensor:
+            counts = self._counts(self._light(plane, index)[1], self.sweep.parts[index].rows)
+            return counts.clamp_min(0).sqrt_().sub_(self.amplitude[index]).square_()
+
+        return self.masked(LazyBlocks(block, len(self.sweep.parts)))
+
+    def residuals(self, z: Tensor) -> Tensor:
+        """Of each sample, (1, B), for the operator as it is now."""
+        return root(ratio(self._squared_misfits(z).total(), self.energy)).T
 
     def frame_losses(self, z: Tensor) -> Tensor:
         """The squared misfit of each frame, summed over the samples."""
-        pixels = math.prod(self.operator.measurement_shape[-self.operator.frame_ndim :])
-        sums = []
-        for index, block in enumerate(self.squared_misfits(z)):
-            block = block if self.fitted is None else block * self.fitted[index]
-            sums.append(block.view(len(z), -1, pixels).sum((0, 2)))
-        return torch.cat(sums)
+        return self.frame_sums(self._squared_misfits(z)).sum(0)
 
     def refresh(self, vector: Tensor, residuals: Tensor) -> None:
         """Rebuild what depends on the point: the jumps, the preconditioner and the level b."""
@@ -239,11 +220,13 @@ class JointProblem(Problem):
             vars(self).pop(name, None)
         if self.operator.traits().scan and self._balance[2].ndim == 1:
             rows, _, undamped = self._balance
-            self._rim = Rim(undamped.real, self.operator.signal_shape, residuals.max())
+            self._penalty = DimPixelPenalty(
+                undamped.real, self.operator.signal_shape, residuals.max()
+            )
             support = self.prior.support(self.device)
-            inverse = self._rim.inverse if support is None else self._rim.inverse * support
+            inverse = self._penalty.inverse if support is None else self._penalty.inverse * support
             self._balance = rows, inverse, undamped
-        misfits = residuals.T.square() * self.fitted_energy
+        misfits = residuals.T.square() * self.energy
         self._knee = (misfits / self.count).clamp(self.floor, KNEE)
         self.level = self._noise_level(misfits)
         if not self.unknowns:
@@ -253,10 +236,8 @@ class JointProblem(Problem):
         is_first = any(unknown.probed is None for unknown in self.unknowns)
         count = (FIRST_PROBES if is_first else LATER_PROBES) * (1 if is_large else 3)
         squares = sum(self.evaluate(vector, probing=True)[1][0].square() for _ in range(count))
-        shape = (len(self), *self.operator.measurement_shape)
-        evidence = Evidence(
-            z.unflatten(1, self.operator.signal_shape), lambda: self.intensity.joined().view(shape)
-        )
+        x = z.unflatten(1, self.operator.signal_shape)
+        evidence = Evidence(x, partial(self.sweep.assembled, self.intensity))
         for unknown, probed in zip(self.unknowns, squares.split(self._sizes)[1:], strict=True):  # type: ignore[union-attr]
             unknown.measure_curvature(probed / count, count, evidence, damping)
 
@@ -278,7 +259,7 @@ class JointProblem(Problem):
 
     def promises(self, vector: Tensor) -> list[float]:
         """For each unknown, the share of the loss that a step on it alone removes beyond chance."""
-        self.refresh(vector, self.evaluate(vector)[2])
+        self.refresh(vector, self.residuals(self.unpack(vector)))
         loss, gradient, _ = self.evaluate(vector)
         falls = (gradient * self.precondition_all(gradient))[0].split(self._sizes)[1:]
         chance = [size / float(self.count.sum()) for size in self._sizes[1:]]
@@ -290,7 +271,7 @@ class JointProblem(Problem):
         """An estimate of the inverse Hessian, block by block."""
         signals, *rest = gradient[0].split(self._sizes)
         # A complex field shows only the radial half of an error, which halves the curvature.
-        own = self.precondition(self._as_signals(signals), emphasised=True) * (
+        own = self.precondition(self._as_signals(signals), weighted=True) * (
             1 if self.operator.is_real else 2
         )
         pieces = [

@@ -42,6 +42,10 @@ class Unknown:
         offset = torch.complex(*offset.view(-1, 2).unbind(1)) if start.is_complex() else offset
         self.leaf.detach().copy_(start.add(offset.view_as(start), alpha=self._unit))
 
+    def offset(self, like: Tensor) -> Tensor:
+        """The inverse of `move_to`, for the value that the operator has now."""
+        return self.flattened((self.leaf.detach() - self._start) / self._unit / self._unit, like)
+
     def flattened(self, gradient: Tensor, like: Tensor) -> Tensor:
         """The gradient with respect to the offsets."""
         pairs = torch.view_as_real(gradient.resolve_conj()) if gradient.is_complex() else gradient
@@ -77,7 +81,7 @@ class Unknown:
             curvature = (profile * ratio(totals, profile.sum(1, keepdim=True))).flatten()
         elif self.size > LARGEST_MIXED or quantity.unit is not None:
             curvature = curvature + 0.3 * curvature.mean()  # or the noisiest would step too far
-        # However little an entry acts as yet, it cannot then move by much more than its reach.
+        # However little an entry acts as yet, it then stays within about its trust radius.
         self.inverse = ratio(1, curvature + self._is_damped * misfit / self.size)
         if (movable := quantity.movable()) is not None:
             self.inverse = self.inverse * self._per_offset(movable, curvature)

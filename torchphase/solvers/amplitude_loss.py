@@ -50,7 +50,7 @@ class Stage:
 def noise_level(problem: Problem, squares: Tensor) -> Tensor:
     """b, for a given sum of squared misfits of the amplitude."""
     # The misfit of bright frames says nothing of the noise in the dark field, and would drown it.
-    share = BACKGROUND * (problem.emphasis is None)
+    share = BACKGROUND * (problem.frame_weights is None)
     return problem.headroom.addcdiv(squares, problem.count, value=share)
 
 
@@ -62,8 +62,10 @@ def amplitude_sweep(problem: Problem, z: Tensor, stage: Stage) -> tuple[Tensor, 
     epsilon = _smoothing(problem)
     polishing = any_false(stage.searching)
     rows = each(torch.where, stage.searching, *stage.weights) if polishing else problem.row_weights
-    if problem.emphasis is not None:
-        rows = problem.emphasis if rows is None else each(torch.mul, rows, problem.emphasis)
+    if problem.frame_weights is not None:
+        rows = (
+            problem.frame_weights if rows is None else each(torch.mul, rows, problem.frame_weights)
+        )
     rows = problem.valid if rows is None else problem.masked(rows)
     field = problem.field(z)
     # A CPU is several times faster by way of |w|²; a device is spared three kernels without it.

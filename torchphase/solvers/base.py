@@ -13,10 +13,10 @@ from torchphase._precision import full_precision
 from torchphase._tensors import ArrayLike
 from torchphase.initializers.base import Initializer, OperatorGuess
 from torchphase.metrics import align_phase
-from torchphase.operators.base import Operator, mixes_at_random
+from torchphase.operators.base import Operator
 from torchphase.priors.combination import PriorLike, as_prior
 from torchphase.problem.base import Field, Problem
-from torchphase.problem.frames import prepare
+from torchphase.problem.batch import prepare
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,7 +109,7 @@ class Solver(nn.Module, Generic[State]):
             z = problem.from_signal(x0)
         elif self.initializer is not None:
             z = self.initializer.guess(problem)
-        elif not mixes_at_random(problem.operator):
+        elif problem.operator.first_guess(problem.seed) is not None:
             z = OperatorGuess().guess(problem)
         else:
             z = self.default_initializer().guess(problem)
@@ -134,17 +134,14 @@ class Solver(nn.Module, Generic[State]):
             The estimate, (..., *op.signal_shape).
         """
         batch = prepare(y, op, x0, valid)
-        estimates = []
+        frames, estimates = batch.frames(), []
         with full_precision(batch.y.device):
-            for group in batch.groups(op):
+            for rows in frames.groups(op):
                 problem = Problem(
-                    group.y,
-                    group.operator(op),
-                    group.valid,
-                    prior=self.prior,
-                    checkpointing=self.checkpoint,
+                    frames.take(rows), op, prior=self.prior, checkpointing=self.checkpoint
                 )
-                state = iterate(self, problem, self.first_guess(problem, group.x0))
+                start = None if batch.x0 is None else batch.x0[rows.start : rows.stop]
+                state = iterate(self, problem, self.first_guess(problem, start))
                 assert state is not None
                 estimates.append(problem.to_signal(state.z))
         return batch.restore(torch.cat(estimates))

@@ -60,7 +60,7 @@ class AmplitudeLBFGS(SmoothedSolver):
             return proximal_step(problem, state, step)
         objective = Objective(
             partial(amplitude_sweep, problem, stage=state.stage),
-            partial(problem.precondition, emphasised=True),
+            partial(problem.precondition, weighted=True),
             0.0 if problem.prior.is_non_negative else None,
             problem.floor * math.prod(problem.operator.measurement_shape),
         )

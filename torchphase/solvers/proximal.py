@@ -46,7 +46,7 @@ class ProximalAmplitudeFlow(SmoothedSolver):
 
 def proximal_step(problem: Problem, state: SmoothedState, length: Tensor | float) -> SmoothedState:
     """One step of `ProximalAmplitudeFlow`."""
-    z = state.z - problem.precondition(state.gradient, emphasised=True) * (PROXIMAL_STEP * length)
+    z = state.z - problem.precondition(state.gradient, weighted=True) * (PROXIMAL_STEP * length)
     if state.velocity is not None:
         z = z + PROXIMAL_MOMENTUM * state.velocity
     rotation = problem.prior.rotation(z)

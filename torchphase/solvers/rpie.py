@@ -15,7 +15,7 @@ from torchphase.operators.scanning import run_inverse
 
 # Intensities show only part of what a move does to the field, and weak modes show less still, so
 # those two steps are longer than their curvature suggests.
-PROBE_STEP, WEAK_MODE_HASTE, POSITION_STEP, LONGEST_MOVE = 0.7, 2.0, 4.0, 0.3
+PROBE_STEP, WEAK_MODE_SCALE, POSITION_STEP, LONGEST_MOVE = 0.7, 2.0, 4.0, 0.3
 
 
 def correct_run(
@@ -45,8 +45,8 @@ def correct_run(
             torch.fft.fft2(on_probes).mul_(run.ramps(back=True)).sum(0, keepdim=True)
         )
     seen, shares = power(windows).sum((0, 1)), power(probe).sum((1, 2), keepdim=True)
-    haste = ratio(shares.max(), shares).clamp_max(WEAK_MODE_HASTE) * (PROBE_STEP * step)
-    change = on_probes.sum(0) * (haste * ratio(1, seen.lerp(seen.max(), 0.1)))
+    scales = ratio(shares.max(), shares).clamp_max(WEAK_MODE_SCALE) * (PROBE_STEP * step)
+    change = on_probes.sum(0) * (scales * ratio(1, seen.lerp(seen.max(), 0.1)))
     scan.probe.detach().sub_(change.view_as(scan.probe))
 
     if moves:

@@ -10,11 +10,11 @@ from torch import Tensor
 from torchphase._tensors import ratio, root
 from torchphase.operators.base import mixes_at_random
 from torchphase.problem.base import Problem
-from torchphase.reconstruction.result import Status
-from torchphase.reconstruction.stopping import Outcome, last_points
 
 # Counts are sampled this densely to find the size of one.
 SAMPLED_VALUES = 2048
+# A share that is small, but not nothing: of the misfit, of the light or of the pixels.
+SMALL_SHARE = 0.03
 # Variances, in units of what the noise gives, up to which it explains them and from which not.
 EXPLAINED, EXCESSIVE = 2.5, 9.0
 
@@ -93,18 +93,6 @@ def summarise(problem: Problem, z: Tensor, residual: Tensor, unknowns: float) ->
     clipped = sums["dim zeros"]
     is_explained |= is_noise & (dim > 16) & (clipped - 2 * clipped.sqrt() > dim / 8)
     return Misfit(variance, photons, is_explained & ~is_bent, is_noise & ~is_bent, is_bent)
-
-
-def may_be_trapped(problem: Problem, outcomes: list[Outcome]) -> list[int]:
-    """The rows that have stalled at something other than noise, where a search may get further."""
-    rows = [row for row, outcome in enumerate(outcomes) if outcome.status == Status.STATIONARY]
-    if not rows:
-        return []
-    z = last_points(problem, outcomes)
-    residual = problem.scale.new_tensor([[outcome.residual] for outcome in outcomes])
-    unknowns = problem.size * (1 + problem.dtype.is_complex)
-    is_noise = summarise(problem, z, residual, unknowns).is_noise.tolist()
-    return [row for row in rows if not is_noise[row]]
 
 
 def _sums(problem: Problem, z: Tensor, variance: Tensor) -> tuple[dict[str, Tensor], Tensor | None]:

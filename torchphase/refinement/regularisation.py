@@ -1,4 +1,4 @@
-"""Keeps the dimly lit rim of a scan smooth for as long as the misfit could mislead it.
+"""Low-illumination regularisation: a scan is kept smooth where the misfit could mislead it.
 
 While the model is wrong, the pixels that few frames see soak up its errors. They form phase
 vortices, which descent never undoes, and which then hold the positions in the wrong place.
@@ -15,7 +15,7 @@ LEVEL, DIMMEST = 50.0, 2e-2
 DAMPING = 1e-4
 
 
-class Rim:
+class DimPixelPenalty:
     """The penalty ⅛ Σ lack·|∇z|², where `lack` is the light that a dim pixel lacks.
 
     Attributes:

@@ -1,0 +1,148 @@
+"""The one place that hears of every iteration, calls the callback and honours a stop."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property
+
+from torch import Tensor
+
+from torchphase.operators.base import Operator
+from torchphase.reconstruction.assembly import interrupted, signals, users_operator
+from torchphase.reconstruction.result import Result
+from torchphase.reconstruction.state import State
+
+
+class Progress:
+    """What a callback is told after each iteration.
+
+    `x`, `operator` and `result` cost nothing unless they are read, which must be during the call.
+    They are what the run would give if it stopped now, so in a trial they show a candidate only
+    while it is ahead.
+
+    Attributes:
+        stage: the name of the stage, as in `Result.stages`.
+        iteration: counts the calls from one.
+        residual: of that estimate; for a batch, the worst of the samples that are being solved.
+    """
+
+    def __init__(
+        self,
+        stage: str,
+        iteration: int,
+        residual: float,
+        state: Callable[[], State],
+        finish: Callable[[State], Result],
+        shape: tuple[int, ...],
+    ) -> None:
+        self.stage, self.iteration, self.residual = stage, iteration, residual
+        self._make_state, self._finish, self._shape = state, finish, shape
+
+    @cached_property
+    def _state(self) -> State:
+        return self._make_state()
+
+    @cached_property
+    def x(self) -> Tensor:
+        """The estimate, (..., *signal_shape). A sample that has not been started is zero."""
+        x = signals(self._state)
+        return x.reshape(*self._shape, *x.shape[1:])
+
+    @property
+    def operator(self) -> Operator:
+        """The operator that goes with `x`."""
+        return users_operator(self._state)
+
+    @cached_property
+    def result(self) -> Result:
+        """The whole `Result`, with the status "interrupted", to save as the run goes."""
+        return self._finish(interrupted(self._state))
+
+    def __repr__(self) -> str:
+        return f"Progress({self.stage}: residual {self.residual:.2e} at {self.iteration})"
+
+
+Callback = Callable[[Progress], object]
+
+
+@dataclasses.dataclass
+class StoppedError(Exception):
+    """Leaves all the stages at once, when a callback has asked for that."""
+
+    result: Result
+
+
+class Watcher:
+    """Keeps the best estimate of the whole batch, and shows it to the callbacks.
+
+    Args:
+        state: of all the samples, before the first stage.
+        finish: makes a result of a state.
+        shape: the caller's batch axes.
+    """
+
+    def __init__(
+        self,
+        callbacks: Sequence[Callback],
+        state: State,
+        finish: Callable[[State], Result],
+        shape: tuple[int, ...],
+    ) -> None:
+        self._callbacks, self._finish, self._shape = callbacks, finish, shape
+        self._state, self._samples, self._iteration = state, list(state.samples), 0
+
+    def settle(self, state: State) -> None:
+        """Take in how some samples stand after a stage."""
+        self._state = state
+        for sample in state.samples:
+            self._samples[sample.place] = sample
+
+    def step(
+        self, state: State, residuals: Iterable[tuple[int, float]], now: Callable[[], State]
+    ) -> None:
+        """Report one iteration.
+
+        Raises:
+            StoppedError: a callback returned True.
+        """
+        self._iteration += 1
+        is_trial, is_comparable = state.target is not None, state.frames is self._state.frames
+        lowest: dict[int, float] = {}
+        for place, residual in residuals:
+            before = lowest.get(place, self._samples[place].residual if is_trial else math.inf)
+            lowest[place] = min(before, residual) if is_comparable or not is_trial else before
+
+        def best() -> State:
+            latest, samples = now(), list(self._samples)
+            is_ahead = is_comparable and (not state.free or latest.residual < self._state.residual)
+            for new in latest.samples:
+                old = samples[new.place]
+                count = max(new.iterations, old.iterations)
+                leads = not is_trial or (is_ahead and (state.free or new.residual < old.residual))
+                samples[new.place] = (new if leads else old).waited(count)
+            return (latest if is_ahead or not is_trial else self._state).but(samples=samples)
+
+        worst, stage = max(lowest.values()), str(state.stage)
+        progress = Progress(stage, self._iteration, worst, best, self._finish, self._shape)
+        if any([callback(progress) for callback in self._callbacks]):  # noqa: C419  (call them all)
+            raise StoppedError(progress.result)
+
+
+@contextlib.contextmanager
+def progress_bar(is_shown: bool) -> Iterator[Callback | None]:
+    """A callback that draws one."""
+    if not is_shown:
+        yield None
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(desc="Reconstructing", unit=" steps", leave=False) as bar:
+
+        def draw(progress: Progress) -> None:
+            bar.set_postfix_str(
+                f"{progress.stage}, residual {progress.residual:.1e}", refresh=False
+            )
+            bar.update()
+
+        yield draw
