@@ -85,6 +85,7 @@ def test_example(line, monkeypatch, capsys):
         ("learning", ""),
         ("priors", ""),
         ("honesty", ""),
+        ("unseen", ""),
         (
             "speed",
             "--rounds 1 --only job objects checks sweep truncated profile batch dense training",
