@@ -24,7 +24,8 @@ from torchphase.operators.caching import Cache
 from torchphase.operators.readout import Readout
 from torchphase.operators.redundancy import distinct_share
 from torchphase.operators.refinable import Refinable
-from torchphase.operators.row_blocks import RowBlock, from_parts
+from torchphase.operators.row_blocks import FINEST, RowBlock, from_part
+from torchphase.operators.structure import Structure
 from torchphase.operators.sweep import Part
 from torchphase.operators.traits import Traits
 
@@ -44,6 +45,11 @@ class Balance(NamedTuple):
     row_weights: Tensor | None
     inverse: Tensor
     undamped: Tensor | None = None
+
+    def times(self, factor: Tensor) -> Self:
+        """The same, with both inverses multiplied by a factor."""
+        undamped = None if self.undamped is None else self.undamped * factor
+        return self._replace(inverse=self.inverse * factor, undamped=undamped)
 
 
 class SpectralBalance(Balance):
@@ -71,6 +77,9 @@ class Operator(ComplexSafeModule):
     keeps_plane = False
     # Whether the sweep takes a batched operator whole, rather than one sample at a time.
     _sweeps_batches = False
+    # Whether it acts as a random matrix does, whatever first guess a subclass gives it.
+    _is_random = False
+    _leading_scan: Any = None
     block_entries: int | None = None
     part_scale = 1.0
     signal_shape: tuple[int, ...]
@@ -119,6 +128,9 @@ class Operator(ComplexSafeModule):
         """The plain operator of one sample, or the batched one of several. It shares the graph."""
         return self
 
+    def _structure(self) -> Structure:
+        return Structure(self)
+
     def _sibling(self, **changes: Any) -> Self:
         """A shallow copy with some attributes replaced as they are, unchecked."""
         other = copy.copy(self)
@@ -158,11 +170,10 @@ class Operator(ComplexSafeModule):
         By default the rows that are not copies are counted, from three random signals.
         """
         precision, device = self.precision or torch.float32, self.device or torch.device("cpu")
-        dtype = precision if self.is_real else precision.to_complex()
-        responses = self(random_normal((3, *self.signal_shape), dtype, device, 0, "redundancy"))
+        probes = self._probes(3, precision, device, "redundancy")
+        responses = self(probes)
         is_real_in_disguise = (
-            dtype.is_complex
-            and not self(responses.real.new_ones(self.signal_shape).to(dtype)).imag.any()
+            probes.is_complex() and not self(torch.ones_like(probes[0])).imag.any()
         )
         back = power(self.adjoint(responses[:1]))
         if (
@@ -187,14 +198,14 @@ class Operator(ComplexSafeModule):
 
     def row_blocks(self, precision: torch.dtype, device: torch.device) -> list[RowBlock]:
         """The blocks of `Kaczmarz`, in the order in which it visits them."""
-        return from_parts(self, precision, device)
+        probe = self._probes(1, precision, device, "row blocks")
+        parts = self.parts(FINEST, precision, device)
+        return [from_part(part, self.before_parts, self.after_parts, probe) for part in parts]
 
     def squared_row_norms(self, precision: torch.dtype, device: torch.device) -> Tensor:
         """‖aᵢ‖², broadcastable to the measurement shape. By default their mean, from probes."""
         count = 1 if math.prod(self.measurement_shape) >= 2**13 else 4
-        dtype = precision if self.is_real else precision.to_complex()
-        probes = random_normal((count, *self.signal_shape), dtype, device, 0, "row norms")
-        return self.measure(probes.sgn()).mean()
+        return self.measure(self._probes(count, precision, device, "row norms").sgn()).mean()
 
     def balance(self, precision: torch.dtype, device: torch.device) -> Balance:
         """The preconditioner. By default rows and columns are taken to be even."""
@@ -249,6 +260,13 @@ class Operator(ComplexSafeModule):
 
     def extra_repr(self) -> str:
         return f"{self.signal_shape} -> {self.measurement_shape}"
+
+    def _probes(
+        self, count: int, precision: torch.dtype, device: torch.device, purpose: str
+    ) -> Tensor:
+        """Random signals (count, *signal_shape) that are the same at every call."""
+        dtype = precision if self.is_real else precision.to_complex()
+        return random_normal((count, *self.signal_shape), dtype, device, 0, purpose)
 
     def _state(self) -> list[Tensor]:
         state = []
@@ -323,8 +341,13 @@ def field_shape(operator: Operator) -> tuple[int, ...]:
 
 
 def mixes_at_random(operator: Operator) -> bool:
-    """Whether it acts as a random matrix does, which is where it has no start of its own."""
-    return operator.first_guess(0) is None
+    """Whether it acts as a random matrix does, as masks and matrices do."""
+    return operator._structure().mixes_at_random
+
+
+def leading_scan(operator: Operator) -> Any:
+    """The `Scanning` operator that x meets first inside any wrappers, or else None."""
+    return operator._structure()._leading_scan
 
 
 def _is_inexact(tensor: Tensor) -> bool:

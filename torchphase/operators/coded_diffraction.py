@@ -48,6 +48,7 @@ class CodedDiffraction(Operator):
     is_far_field = True
     _inputs = ("masks",)
     _sweeps_batches = True
+    _is_random = True
 
     def __init__(
         self, masks: ArrayLike, *, phase_only: bool = False, batched: bool = False

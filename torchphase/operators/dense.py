@@ -40,6 +40,7 @@ class DenseOperator(Operator):
 
     matrix: Tensor
     _inputs = ("matrix",)
+    _is_random = True
 
     def __new__(cls, matrix: Any = None, *arguments: Any, **options: Any) -> Any:
         if cls is DenseOperator and is_sparse(matrix):

@@ -15,10 +15,8 @@ from torchphase._tensors import ArrayLike, as_tensor, ratio, to_precision
 from torchphase.operators.base import Balance, Operator
 from torchphase.operators.readout import Readout
 from torchphase.operators.refinable import Evidence, Refinable
-from torchphase.operators.row_blocks import RowBlock
-from torchphase.operators.sweep import Part
-from torchphase.operators.traits import Traits
-from torchphase.operators.wrapper import Wrapper
+from torchphase.operators.structure import OF_ROWS
+from torchphase.operators.wrapper import Transform, Wrapper
 
 FEWEST_FRAMES_FOR_A_MAP = 12
 
@@ -84,13 +82,8 @@ class Detector(Wrapper):
             tensor = tensor.to(self.operator.device or tensor.device)
         self._register(name, tensor)
 
-    def __getattr__(self, name: str) -> Any:
-        try:
-            return super().__getattr__(name)
-        except AttributeError:
-            if name.startswith("_") or name == "operator" or hasattr(type(self), name):
-                raise
-            return getattr(self.operator, name)
+    def _inner_attribute(self, name: str) -> Any:
+        return getattr(self.operator, name)
 
     def __setattr__(self, name: str, value: Any) -> None:
         own = name.startswith("_") or name in ("operator", "mode_axis", "binning", "training")
@@ -106,46 +99,17 @@ class Detector(Wrapper):
                 setattr(self, name, value)
         super()._load_from_state_dict(state, prefix, *rest)
 
-    @property
-    def _first(self) -> Operator:
-        return self.operator
+    def _transform(self) -> Transform:
+        return _Detected(self, self.operator)
 
     @derived
     def measurement_shape(self) -> tuple[int, ...]:  # type: ignore[override]
         return self._pooling().measurement_shape
 
-    @property
-    def batched_samples(self) -> int | None:
-        return self.operator.batched_samples
-
     def for_samples(self, samples: int | Tensor) -> Operator:
-        return (
-            self._sibling(operator=self.operator.for_samples(samples))
-            if self.batched_samples
-            else self
-        )
-
-    @derived
-    def is_real(self) -> bool:  # type: ignore[override]
-        return self.operator.is_real
-
-    @derived
-    def is_far_field(self) -> bool:  # type: ignore[override]
-        return self.operator.is_far_field
-
-    @derived
-    def has_orthogonal_columns(self) -> bool:  # type: ignore[override]
-        # Pooled pixels share one weight, and so cannot even out the rows.
-        plain = self.mode_axis is None and math.prod(self._pooling().binning) == 1
-        return plain and self.flat_field is None and self.operator.has_orthogonal_columns
-
-    @property
-    def _keeps_rows(self) -> bool:
-        return self._pooling().keeps_rows
-
-    @property
-    def frame_ndim(self) -> int:
-        return self.operator.frame_ndim
+        if not self.batched_samples:
+            return self
+        return self._sibling(operator=self.operator.for_samples(samples))
 
     def _pooling(self) -> Readout:
         inner, ndim = self.operator.measurement_shape, self.frame_ndim
@@ -195,81 +159,84 @@ class Detector(Wrapper):
     def adjoint(self, w: ArrayLike) -> Tensor:
         return self.operator.adjoint(self._checked(w, "w", self._pooling().field_shape))
 
-    def forward_rows(self, x: Tensor, rows: slice) -> Tensor:
-        return self.operator.forward_rows(x, rows) if self._keeps_rows else self(x)
 
-    def parts(self, batch: int, precision: torch.dtype, device: torch.device) -> list[Part]:
-        if self._keeps_rows:
-            return self.operator.parts(batch, precision, device)
-        return super().parts(batch, precision, device)
+class _Detected(Transform):
+    """The detector pools and weighs the rows, and adds quantities of its own to refine."""
 
-    def row_blocks(self, precision: torch.dtype, device: torch.device) -> list[RowBlock]:
-        if self._keeps_rows:
-            return self.operator.row_blocks(precision, device)
-        return super().row_blocks(precision, device)
+    operator: Detector
 
-    def _pooled(self, rows: Tensor, mean: bool) -> Tensor:
-        """Values for the operator's measurements, summed or averaged over each of our pixels."""
-        inner, bins = self.operator.measurement_shape, self._pooling().binning
-        if self.mode_axis is None and math.prod(bins) == 1:
+    def holds(self, fact: str) -> bool:
+        return fact not in OF_ROWS or self.operator._pooling().keeps_rows
+
+    @property
+    def _pools(self) -> bool:
+        detector = self.operator
+        return detector.mode_axis is not None or math.prod(detector._pooling().binning) > 1
+
+    @property
+    def has_orthogonal_columns(self) -> bool:
+        # Pooled pixels share one weight, and so cannot even out the rows.
+        is_plain = not self._pools and self.operator.flat_field is None
+        return is_plain and self.inner.has_orthogonal_columns
+
+    @property
+    def _share(self) -> float:
+        """The detector's pixels for each of the inner measurements."""
+        inner, outer = self.inner.operator, self.operator
+        return math.prod(outer.measurement_shape) / math.prod(inner.measurement_shape)
+
+    def _pooled(self, rows: Tensor) -> Tensor:
+        """Values for the inner measurements, summed over each of the detector's pixels."""
+        if not self._pools:
             return rows
-        stage = Readout(inner, () if self.mode_axis is None else (self.mode_axis,), bins)
-        share = math.prod(stage.measurement_shape) / math.prod(inner) if mean else 1
-        return stage.counts(rows.expand(inner)) * share
+        shape, axis = self.inner.operator.measurement_shape, self.operator.mode_axis
+        stage = Readout(shape, () if axis is None else (axis,), self.operator._pooling().binning)
+        return stage.counts(rows.expand(shape))
 
     def squared_row_norms(self, precision: torch.dtype, device: torch.device) -> Tensor:
-        norms = self._pooled(self.operator.squared_row_norms(precision, device), mean=False)
-        response = self.detector_stage().response
+        norms = self._pooled(self.inner.squared_row_norms(precision, device))
+        response = self.operator.detector_stage().response
         return norms if response is None else norms * response
 
     def balance(self, precision: torch.dtype, device: torch.device) -> Balance:
-        return self._adjusted(self.operator.balance(precision, device))
+        return self._adjusted(self.inner.balance(precision, device))
 
     def balance_for(self, frame_weights: Tensor) -> Balance:
-        if self.mode_axis is not None:
-            return super().balance_for(frame_weights)
-        return self._adjusted(self.operator.balance_for(frame_weights))
+        if self.operator.mode_axis is not None:
+            return self.default("balance_for")(frame_weights)
+        return self._adjusted(self.inner.balance_for(frame_weights))
 
     def _adjusted(self, inner: Balance) -> Balance:
-        weights, inverse, undamped = inner
-        weights = None if weights is None else self._pooled(weights, mean=True)
-        response = self.detector_stage().response
-        if response is None:
-            return inner._replace(row_weights=weights)
-        typical = response.mean()
-        if self.gains is not None and self.gains.ndim:
-            evening = ratio(self.gains.mean(), self.gains)[(..., *[None] * self.frame_ndim)]
+        weights, gains = inner.row_weights, self.operator.gains
+        if weights is not None and self._pools:
+            weights = self._pooled(weights) * self._share
+        if gains is not None and gains.ndim:
+            evening = ratio(gains.mean(), gains)[(..., *[None] * self.operator.frame_ndim)]
             weights = evening if weights is None else weights * evening
-        return type(inner)(
-            weights, inverse / typical, None if undamped is None else undamped / typical
-        )
-
-    def first_guess(self, seed: int) -> Tensor | None:
-        return self.operator.first_guess(seed)
+        response = self.operator.detector_stage().response
+        inner = inner._replace(row_weights=weights)
+        return inner if response is None else inner.times(response.mean().reciprocal())
 
     def guess_from(self, intensity: Tensor) -> Tensor | None:
-        if self.mode_axis is not None:
+        if self.operator.mode_axis is not None:
             return None
-        stage = self.detector_stage()
+        stage = self.operator.detector_stage()
         light = intensity if stage.response is None else intensity * ratio(1, stage.response)
         for axis, width in enumerate(stage.binning, start=-len(stage.binning)):
             light = light.repeat_interleave(width, axis)
-        return self.operator.guess_from(light)
+        return self.inner.guess_from(light)
 
     def independent_measurements(self) -> int:
-        share = math.prod(self.measurement_shape) / math.prod(self.operator.measurement_shape)
-        response = self.detector_stage().response
+        response = self.operator.detector_stage().response
         live = 1.0 if response is None else float((response > 0).float().mean())
-        return int(share * live * self.operator.independent_measurements())
-
-    def traits(self) -> Traits:
-        return self.operator.traits()
+        return int(self._share * live * self.inner.independent_measurements())
 
     def refinable_quantities(self) -> dict[str, Refinable]:
-        own: dict[str, Refinable] = {"background": _Background(self, "background", unit="counts")}
-        if math.prod(self.measurement_shape[: -self.frame_ndim]) > 1:
-            own = {"gains": _Gains(self, "gains", reach=1.0, minimum=0.0)} | own
-        return own | self.operator.refinable_quantities()
+        owner = self.operator
+        own: dict[str, Refinable] = {"background": _Background(owner, "background", unit="counts")}
+        if math.prod(owner.measurement_shape[: -owner.frame_ndim]) > 1:
+            own = {"gains": _Gains(owner, "gains", reach=1.0, minimum=0.0)} | own
+        return own | self.inner.refinable_quantities()
 
 
 class _Gains(Refinable):

@@ -48,6 +48,8 @@ class Mask(Operator):
     def _stacked(self) -> bool:
         return self.transmission.ndim > self.ndim
 
+    _is_random = _stacked  # type: ignore[assignment]
+
     @property
     def masks(self) -> Tensor:
         """The transmission, under the name by which it is refined."""

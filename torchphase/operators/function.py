@@ -1,7 +1,7 @@
 """Any linear callable as an operator."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchphase._arguments import as_shape
 from torchphase._derived import derived
+from torchphase._iterative import LinearMap
 from torchphase._precision import full_precision
 from torchphase._tensors import ArrayLike, is_traced, precision_of, random_normal
 from torchphase.operators.adjoint_check import faults
@@ -17,13 +18,14 @@ from torchphase.operators.fourier import asymmetric_guess
 from torchphase.operators.probing import probe_traits, probed_balance
 from torchphase.operators.readout import Readout
 from torchphase.operators.refinable import Refinable
+from torchphase.operators.structure import OF_ROWS
 from torchphase.operators.traits import Traits
+from torchphase.operators.wrapper import Transform, Wrapper, has_stock_maps
 
-LinearMap = Callable[[Tensor], Tensor]
 _CANDIDATES = (torch.complex128, torch.complex64, torch.float64, torch.float32)
 
 
-class FunctionOperator(Operator):
+class FunctionOperator(Wrapper):
     """Wraps a linear function or `nn.Module`.
 
     The constructor calls `forward` on random signals to learn its output shape, the types it
@@ -55,9 +57,9 @@ class FunctionOperator(Operator):
         state = [*forward.parameters(), *forward.buffers()] if is_module else []  # type: ignore[attr-defined]
         place = torch.device(device or (state[0].device if state else "cpu"))
         signal, field = _first_accepted(forward, shape, [dtype] if dtype else _CANDIDATES, place)
-        super().__init__(shape, field.shape)
+        super().__init__()
         self.function, self.adjoint_function = forward, adjoint
-        self._output_shape = tuple(field.shape)
+        self._input_shape, self._output_shape = shape, as_shape(field.shape, "measurement_shape")
         self.is_real = not (signal.is_complex() or field.is_complex())
         self._real_input = not signal.is_complex()
         self._complex_field = field.is_complex()
@@ -84,104 +86,32 @@ class FunctionOperator(Operator):
     def doubts(self, fits_poorly: bool) -> list[str]:
         return [] if self._fault is None else [self._fault]
 
-    def independent_measurements(self) -> int:
-        if self._inner:
-            return self._inner.independent_measurements()
-        return super().independent_measurements()
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_input_shape" not in state:  # pickled before the shape followed a wrapped operator
+            state["_input_shape"] = state.pop("signal_shape")
+        super().__setstate__(state)
 
     @property
     def _inner(self) -> Operator | None:
-        """The function, if it is an operator on the same signals."""
+        """The function, if it is an operator to which no axis of our signals is a batch axis."""
         inner = self.function
-        return (
-            inner
-            if isinstance(inner, Operator) and inner.signal_shape == self.signal_shape
-            else None
-        )
+        fits = isinstance(inner, Operator) and len(inner.signal_shape) == len(self._input_shape)
+        return inner if fits else None  # type: ignore[return-value]
 
-    def __getattr__(self, name: str) -> Any:
-        try:
-            return super().__getattr__(name)
-        except AttributeError:
-            if name.startswith("_") or "function" not in self._modules:
-                raise
-            if quantity := self.refinable_quantities().get(name):
-                return getattr(quantity.owner, quantity.attribute)
-            if name in dict(self.function.named_parameters()):  # type: ignore[attr-defined]
-                return getattr(self.function, name)
-            raise
+    def _transform(self) -> Transform:
+        return _Asked(self, inner) if (inner := self._inner) else _Probed(self, self)
+
+    def _inner_attribute(self, name: str) -> Any:
+        if isinstance(self.function, nn.Module) and name in dict(self.function.named_parameters()):
+            return getattr(self.function, name)
+        return super()._inner_attribute(name)
 
     @derived
     def measurement_shape(self) -> tuple[int, ...]:  # type: ignore[override]
         return self._inner.measurement_shape if self._inner else self._output_shape
 
-    @derived
-    def is_far_field(self) -> bool:  # type: ignore[override]
-        return self._inner is not None and self._inner.is_far_field
-
-    @derived
-    def has_orthogonal_columns(self) -> bool:  # type: ignore[override]
-        return self._inner is not None and self._inner.has_orthogonal_columns
-
-    @property
-    def signal_pixel_size(self) -> tuple[float, ...] | None:
-        return self._inner.signal_pixel_size if self._inner else None
-
-    def traits(self) -> Traits:
-        if self._inner:
-            return dataclasses.replace(self._inner.traits(), opaque=True)
-        near = self._traits.near_field or any(part.traits().near_field for part in self._parts())
-        return dataclasses.replace(self._traits, near_field=near, opaque=True)
-
-    def _parts(self) -> list[Operator]:
-        return [part for part in self.modules() if isinstance(part, Operator) and part is not self]
-
     def detector_stage(self) -> Readout | None:
         return self._inner.detector_stage() if self._inner else None
-
-    def seen_pixels(self) -> Tensor | None:
-        return self._inner.seen_pixels() if self._inner else None
-
-    def squared_row_norms(self, precision: torch.dtype, device: torch.device) -> Tensor:
-        if self._inner:
-            return self._inner.squared_row_norms(precision, device)
-        return super().squared_row_norms(precision, device)
-
-    def balance(self, precision: torch.dtype, device: torch.device) -> Balance:
-        if self._inner:
-            return self._inner.balance(precision, device)
-        return (
-            probed_balance(self, precision, device)
-            if self._traits.scan
-            else super().balance(precision, device)
-        )
-
-    def balance_for(self, frame_weights: Tensor) -> Balance:
-        if self._inner:
-            return self._inner.balance_for(frame_weights)
-        return super().balance_for(frame_weights)
-
-    def guess_from(self, intensity: Tensor) -> Tensor | None:
-        return self._inner.guess_from(intensity) if self._inner else None
-
-    def first_guess(self, seed: int) -> Tensor | None:
-        if self._inner:
-            return self._inner.first_guess(seed)
-        if self._traits.single_pattern:
-            return asymmetric_guess(self.signal_shape, seed)
-        return (
-            torch.ones(self.signal_shape) if self._traits.near_field or self._traits.scan else None
-        )
-
-    def refinable_quantities(self) -> dict[str, Refinable]:
-        """Those of the operators inside the module."""
-        if self._inner:
-            return self._inner.refinable_quantities()
-        return {
-            name: quantity.behind_a_stage()
-            for part in reversed(self._parts())
-            for name, quantity in part.refinable_quantities().items()
-        }
 
     def forward(self, x: ArrayLike) -> Tensor:
         signal = self._checked(x, "x", self.signal_shape)
@@ -219,6 +149,56 @@ class FunctionOperator(Operator):
             return torch.autograd.grad(
                 self(origin), origin, cotangent, create_graph=differentiable
             )[0]
+
+
+class _Asked(Transform):
+    """That of a wrapped operator, whose parts serve unless a user's code stands in for them."""
+
+    def holds(self, fact: str) -> bool:
+        if fact not in OF_ROWS:
+            return True
+        wrapper = self.operator
+        return wrapper.adjoint_function is None and self.feeds_parts and has_stock_maps(wrapper)
+
+    def traits(self) -> Traits:
+        return dataclasses.replace(self.inner.traits(), opaque=True)
+
+
+class _Probed(Transform):
+    """That of any other function: what probing found, and what operators inside a module offer."""
+
+    def holds(self, fact: str) -> bool:
+        return False
+
+    @property
+    def signal_shape(self) -> tuple[int, ...]:
+        return self.operator._input_shape
+
+    def _operators(self) -> list[Operator]:
+        return [part for part in self.operator.modules() if isinstance(part, Operator)][1:]
+
+    def traits(self) -> Traits:
+        found = self.operator._traits
+        near = found.near_field or any(part.traits().near_field for part in self._operators())
+        return dataclasses.replace(found, near_field=near, opaque=True)
+
+    def balance(self, precision: torch.dtype, device: torch.device) -> Balance:
+        if self.operator._traits.scan:
+            return probed_balance(self.operator, precision, device)
+        return self.default("balance")(precision, device)
+
+    def first_guess(self, seed: int) -> Tensor | None:
+        found = self.operator._traits
+        if found.single_pattern:
+            return asymmetric_guess(self.signal_shape, seed)
+        return torch.ones(self.signal_shape) if found.near_field or found.scan else None
+
+    def refinable_quantities(self) -> dict[str, Refinable]:
+        return {
+            name: quantity.behind_a_stage()
+            for part in reversed(self._operators())
+            for name, quantity in part.refinable_quantities().items()
+        }
 
 
 def _over_samples(function: LinearMap, tensor: Tensor, ndim: int, batches: bool) -> Tensor:

@@ -1,23 +1,20 @@
 """Rows of an operator that can correct x on their own."""
 
-import math
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
-import torch
 from torch import Tensor
 
-from torchphase._tensors import dot, random_normal, ratio, root, tracks_gradient
+from torchphase._iterative import LinearMap, largest_eigenvalue
+from torchphase._tensors import ratio, tracks_gradient
 from torchphase.operators.sweep import Part
-
-if TYPE_CHECKING:
-    from torchphase.operators.base import Operator
 
 Item = TypeVar("Item")
 
 # As a batch size, this makes `parts` as fine as they go, whatever the device.
 FINEST = 2**62
+# Power iterations for the norm of a block, which need only be roughly right.
+NORM_STEPS = 4
 
 
 class RowBlock(NamedTuple):
@@ -48,33 +45,14 @@ def interleaved(items: Sequence[Item]) -> list[Item]:
     return [items[k] for k in sorted(range(len(items)), key=lambda k: k * 0.6180339887 % 1)]
 
 
-def from_parts(
-    operator: "Operator", precision: torch.dtype, device: torch.device
-) -> list[RowBlock]:
-    """The finest `parts`, each with the scalar M that a few power iterations give."""
-    dtype = precision if operator.is_real else precision.to_complex()
-    probe = random_normal((1, *operator.signal_shape), dtype, device, 0, "row blocks")
+def from_part(part: Part, before: LinearMap, after: LinearMap, probe: Tensor) -> RowBlock:
+    """A part with the steps that all parts share, and the scalar M = 1/‖B‖² found from a probe."""
 
-    def forward(part: Part, x: Tensor) -> Tensor:
-        return part.forward(operator.before_parts(x))
+    def forward(x: Tensor) -> Tensor:
+        return part.forward(before(x))
 
-    def back(part: Part, w: Tensor) -> Tensor:
-        return operator.after_parts(part.add_adjoint(w, None).resolve_conj()).reshape(
-            len(w), *probe.shape[1:]
-        )
+    def back(w: Tensor) -> Tensor:
+        return after(part.add_adjoint(w, None).resolve_conj()).reshape(len(w), *probe.shape[1:])
 
-    def correct(part: Part, step: Tensor, w: Tensor, x: Tensor) -> Tensor:
-        return added(x, back(part, w), step)
-
-    blocks = []
-    for part in operator.parts(FINEST, precision, device):
-        vector, size = probe, probe.real.new_full((), math.sqrt(probe.numel()))
-        for _ in range(4):
-            vector = back(part, forward(part, vector * ratio(1, size)))
-            peak = vector.detach().abs().max()
-            flat = (vector * ratio(1, peak)).view(1, -1)
-            size = root(dot(flat, flat))[0, 0] * peak
-        blocks.append(
-            RowBlock(part.rows, partial(forward, part), partial(correct, part, ratio(1, size)))
-        )
-    return blocks
+    step = ratio(1, largest_eigenvalue(lambda x: back(forward(x)), probe, NORM_STEPS))
+    return RowBlock(part.rows, forward, lambda w, x: added(x, back(w), step))

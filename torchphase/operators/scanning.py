@@ -32,6 +32,10 @@ class Scanning(Operator):
 
     anchors: Tensor | None = None
 
+    @property
+    def _leading_scan(self) -> "Scanning":  # type: ignore[override]
+        return self
+
     def aperture(self) -> Tensor:
         """The complex modes (M, h, w) that each window is multiplied by."""
         raise NotImplementedError

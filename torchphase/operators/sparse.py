@@ -28,6 +28,7 @@ class SparseOperator(Operator):
 
     indices: Tensor
     values: Tensor
+    _is_random = True
 
     def __init__(self, matrix: Any, signal_shape: int | Sequence[int] | None = None) -> None:
         if len(matrix.shape) != 2:
