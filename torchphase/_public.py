@@ -24,8 +24,8 @@ from torchphase.operators.detector import Detector
 from torchphase.operators.elements import Crop, Mask
 from torchphase.operators.fourier import OversampledFourier
 from torchphase.operators.fourier_ptychography import FourierPtychography
+from torchphase.operators.fourier_ptychography.led_array import led_directions
 from torchphase.operators.function import FunctionOperator
-from torchphase.operators.led_array import led_directions
 from torchphase.operators.propagation import Propagation
 from torchphase.operators.ptychography import Ptychography
 from torchphase.operators.refinable import Refinable

@@ -7,7 +7,7 @@ from torchphase.io.fields import Found
 from torchphase.io.framing import Framing
 from torchphase.io.guards import RefusedError, flags
 from torchphase.io.operator_fields import GEOMETRY
-from torchphase.operators.transfer import fresnel_scaling
+from torchphase.operators.propagation.transfer import fresnel_scaling
 
 Arrays = dict[str, np.ndarray]
 

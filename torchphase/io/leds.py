@@ -7,7 +7,7 @@ import numpy as np
 from torchphase.io.arrays import Stored
 from torchphase.io.fields import Found
 from torchphase.io.guards import RefusedError, flags
-from torchphase.operators.led_array import led_directions
+from torchphase.operators.fourier_ptychography.led_array import led_directions
 
 _NEEDED = ("led_pitch", "led_height")
 

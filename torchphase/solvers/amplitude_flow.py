@@ -11,10 +11,10 @@ from torchphase.initializers.spectral import OrthogonalityPromoting, RobustSpect
 from torchphase.problem.base import Field, Problem
 from torchphase.problem.blocks import Blocks, each
 from torchphase.problem.statistics import median
-from torchphase.solvers.gates import at_most
 from torchphase.solvers.gradient import GradientSolver, GradientState, Options, Step
 from torchphase.solvers.losses import AmplitudeLoss
 from torchphase.solvers.schedule import Schedule, Setting
+from torchphase.solvers.straight_through import at_most
 
 
 class TruncatedAmplitudeFlow(GradientSolver):

@@ -14,9 +14,9 @@ from torchphase.operators.row_blocks import added
 from torchphase.problem.base import Field, Problem
 from torchphase.problem.blocks import Blocks, each
 from torchphase.solvers.base import stored_field
-from torchphase.solvers.gates import at_most
 from torchphase.solvers.gradient import GradientSolver, GradientState, Options, Step
 from torchphase.solvers.schedule import Schedule, Setting
+from torchphase.solvers.straight_through import at_most
 
 
 class RiemannianGradientDescent(GradientSolver):

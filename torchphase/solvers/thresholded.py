@@ -11,10 +11,10 @@ from torchphase.initializers.sparse import DiagonalThresholding
 from torchphase.priors.transforms import TRANSFORMS, transform
 from torchphase.problem.base import Field, Problem
 from torchphase.problem.blocks import each
-from torchphase.solvers.gates import at_least
 from torchphase.solvers.gradient import GradientSolver, GradientState, Options, Step
 from torchphase.solvers.losses import IntensityLoss
 from torchphase.solvers.schedule import Schedule, Setting
+from torchphase.solvers.straight_through import at_least
 
 
 class ThresholdedWirtingerFlow(GradientSolver):

@@ -13,7 +13,6 @@ from torchphase.problem.base import Field, Problem
 from torchphase.problem.blocks import Blocks, each
 from torchphase.problem.statistics import median, trimmed_mean
 from torchphase.solvers.backtracking import Backtracking
-from torchphase.solvers.gates import at_least, at_most
 from torchphase.solvers.gradient import (
     GradientSolver,
     GradientState,
@@ -23,6 +22,7 @@ from torchphase.solvers.gradient import (
 )
 from torchphase.solvers.losses import IntensityLoss, Loss, PoissonLoss
 from torchphase.solvers.schedule import Schedule, Setting
+from torchphase.solvers.straight_through import at_least, at_most
 
 
 class _TruncatedFlow(GradientSolver):

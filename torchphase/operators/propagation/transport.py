@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchphase._tensors import power, ratio, root
-from torchphase.operators.transfer import Geometry, defocus_turns
+from torchphase.operators.propagation.transfer import Geometry, defocus_turns
 
 # The least-squares phase is damped where the frames differ less than this, in radians of defocus.
 DAMPING = 1e-2

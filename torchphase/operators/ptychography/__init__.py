@@ -19,13 +19,13 @@ from torchphase._tensors import (
     tracks_gradient,
 )
 from torchphase.operators.base import Balance, Operator
-from torchphase.operators.modes import with_weak_modes
+from torchphase.operators.ptychography.modes import with_weak_modes
+from torchphase.operators.ptychography.refinement import Probe, StagePositions
+from torchphase.operators.ptychography.steps import ScanSteps
 from torchphase.operators.readout import Readout
 from torchphase.operators.refinable import Refinable
-from torchphase.operators.scan import Scan
-from torchphase.operators.scan_refinement import Probe, StagePositions
-from torchphase.operators.scan_steps import ScanSteps
 from torchphase.operators.scanning import ILLUMINATION_FLOOR, Scanning, floored_inverse
+from torchphase.operators.scanning.windows import Scan
 from torchphase.operators.traits import Traits
 
 # The object starts at the scan rather than at zero where that spares this many empty pixels.

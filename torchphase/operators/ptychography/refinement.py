@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchphase._tensors import power, ratio, root
-from torchphase.operators.modes import orthogonalized
+from torchphase.operators.ptychography.modes import orthogonalized
 from torchphase.operators.refinable import Evidence, Refinable
-from torchphase.operators.scan import Scan
+from torchphase.operators.scanning.windows import Scan
 
 # Entries of the probe that see less than this share of the most light are updated more slowly.
 EXPOSURE_FLOOR = 1e-2

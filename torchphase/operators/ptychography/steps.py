@@ -1,17 +1,14 @@
 """What `Ptychography.scan` returns: the operator taken apart, for a method of the user's own."""
 
-from typing import TYPE_CHECKING
-
 from torch import Tensor
 
-if TYPE_CHECKING:
-    from torchphase.operators.ptychography import Ptychography
+from torchphase.operators.scanning import Scanning
 
 
 class ScanSteps:
     """The linear steps between object, exit waves and detector, for K positions and one mode."""
 
-    def __init__(self, operator: "Ptychography", rows: slice) -> None:
+    def __init__(self, operator: Scanning, rows: slice) -> None:
         self._operator, self._run = operator, operator.run(rows)
 
     def shifted(self, probe: Tensor) -> Tensor:

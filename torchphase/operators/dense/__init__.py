@@ -21,7 +21,7 @@ from torchphase._tensors import (
     random_normal,
 )
 from torchphase.operators.base import Balance, Operator
-from torchphase.operators.equilibration import equilibrate
+from torchphase.operators.dense.equilibration import equilibrate
 from torchphase.operators.redundancy import distinct_share
 from torchphase.operators.row_blocks import RowBlock, interleaved
 from torchphase.operators.sparse import SparseOperator, is_sparse

@@ -14,18 +14,18 @@ from torchphase._derived import derived
 from torchphase._tensors import ArrayLike, as_floating, power
 from torchphase.operators.base import Balance, Operator
 from torchphase.operators.planes import resize_about_center
-from torchphase.operators.refinable import Refinable
-from torchphase.operators.stack_refinement import Distances, Shifts
-from torchphase.operators.sweep import Part
-from torchphase.operators.traits import Traits
-from torchphase.operators.transfer import (
+from torchphase.operators.propagation.refinement import Distances, Shifts
+from torchphase.operators.propagation.transfer import (
     Geometry,
     as_double,
     fresnel_scaling,
     transfer_function,
     unit_doubts,
 )
-from torchphase.operators.transport import transport_guess
+from torchphase.operators.propagation.transport import transport_guess
+from torchphase.operators.refinable import Refinable
+from torchphase.operators.sweep import Part
+from torchphase.operators.traits import Traits
 
 Length = float | Sequence[float] | Tensor
 _LENGTHS = ("wavelength", "pixel_size", "distances")

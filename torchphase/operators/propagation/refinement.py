@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchphase.operators.propagation.transfer import as_double, transfer_function
 from torchphase.operators.refinable import Refinable
-from torchphase.operators.transfer import as_double, transfer_function
 
 
 class Distances(Refinable):

@@ -13,11 +13,11 @@ from torchphase._derived import derived
 from torchphase._tensors import ArrayLike, as_floating, as_tensor, power, ratio, root
 from torchphase.operators.base import Balance, SpectralBalance
 from torchphase.operators.planes import resize_about_center
+from torchphase.operators.propagation.transfer import as_double, defocus_turns
 from torchphase.operators.refinable import Refinable
-from torchphase.operators.scan import Scan
 from torchphase.operators.scanning import ILLUMINATION_FLOOR, Scanning
+from torchphase.operators.scanning.windows import Scan
 from torchphase.operators.traits import Traits
-from torchphase.operators.transfer import as_double, defocus_turns
 
 _PLANE = (-2, -1)
 _LENGTHS = ("wavelength", "pixel_size", "numerical_aperture", "defocus")

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchphase._tensors import ArrayLike, any_true, power, ratio, tracks_gradient
 from torchphase.operators.base import Operator, field_shape
 from torchphase.operators.row_blocks import RowBlock, interleaved
-from torchphase.operators.scan import Scan
+from torchphase.operators.scanning.windows import Scan
 from torchphase.operators.sweep import Part
 
 # Pixels with less than this share of the peak illumination are updated more slowly.

@@ -15,7 +15,7 @@ from torchphase._tensors import ArrayLike, is_traced, precision_of, random_norma
 from torchphase.operators.adjoint_check import faults
 from torchphase.operators.base import Balance, Operator, field_shape
 from torchphase.operators.fourier import asymmetric_guess
-from torchphase.operators.probing import probe_traits, probed_balance
+from torchphase.operators.function.probing import probe_traits, probed_balance
 from torchphase.operators.readout import Readout
 from torchphase.operators.refinable import Refinable
 from torchphase.operators.structure import OF_ROWS
