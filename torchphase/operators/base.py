@@ -32,6 +32,8 @@ from torchphase.operators.traits import Traits
 # Entries per block: what stays in a CPU's last-level cache, and what keeps a GPU busy.
 CPU_BLOCK_ENTRIES = 2**18
 ACCELERATOR_BLOCK_ENTRIES = 2**26
+# Pixels with less than this share of the peak illumination are updated more slowly.
+ILLUMINATION_FLOOR = 1e-2
 
 
 class Balance(NamedTuple):
@@ -332,6 +334,11 @@ class Operator(ComplexSafeModule):
         """How many entries a block should hold on a device."""
         default = CPU_BLOCK_ENTRIES if device.type == "cpu" else ACCELERATOR_BLOCK_ENTRIES
         return self.block_entries or default
+
+
+def floored_inverse(coverage: Tensor, floor: float = ILLUMINATION_FLOOR) -> Tensor:
+    """1/coverage, no larger than at the share `floor` of the peak, and zero without light."""
+    return ratio(coverage > 0, torch.maximum(coverage, floor * coverage.max()))
 
 
 def field_shape(operator: Operator) -> tuple[int, ...]:

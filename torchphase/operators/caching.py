@@ -38,18 +38,6 @@ class Cache:
             held[name, settings] = self._checked(name, settings, tensors, compute)
         return held[name, settings]
 
-    @property
-    def is_held(self) -> bool:
-        """Whether a call is under way in which the owner does not change."""
-        return id(self) in _HELD.get()
-
-    def for_this_call(self, name: str, compute: Callable[[], Value]) -> Value:
-        """`compute()`, kept only until that call ends."""
-        held = _HELD.get().get(id(self), {})
-        if name not in held:
-            held[name] = compute()
-        return held[name]
-
     def _checked(
         self, name: str, settings: object, tensors: Sequence[Tensor], compute: Callable[[], Value]
     ) -> Value:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import torch
@@ -14,18 +14,17 @@ from torchphase._tensors import (
     ArrayLike,
     any_true,
     as_tensor,
-    is_traced,
     make_generator,
     power,
     precision_of,
     ratio,
     tracks_gradient,
 )
-from torchphase.operators.base import Balance, Operator
+from torchphase.operators.base import ILLUMINATION_FLOOR, Balance, Operator
 from torchphase.operators.redundancy import distinct_masks
-from torchphase.operators.refinable import Evidence, Refinable
-from torchphase.operators.row_blocks import RowBlock, added
-from torchphase.operators.sweep import Part
+from torchphase.operators.refinable import Evidence, Refinable, Transmission
+from torchphase.operators.row_blocks import RowBlock
+from torchphase.operators.sweep import Part, add_products, added
 
 # Up to this size, the masks are also kept in other forms for the length of a call.
 MOST_COPIED_ENTRIES = 2**24
@@ -154,77 +153,48 @@ class CodedDiffraction(Operator):
 
     def adjoint(self, w: ArrayLike) -> Tensor:
         field = self._checked(w, "w", self.measurement_shape)
-        return self._add_adjoint(self.transmission(), field, None) * self._unitary
+        return self._gather(self.transmission().conj(), field, None) * self._unitary
 
     def _diffract(self, masks: Tensor, x: Tensor) -> Tensor:
         axes = self._axes
         return torch.fft.fftn(masks * x.unsqueeze(axes[0] - 1), dim=axes)
 
     def _gather(self, conjugates: Tensor, w: Tensor, total: Tensor | None) -> Tensor:
-        axes = self._axes
-        product = (conjugates * torch.fft.ifftn(w, dim=axes, norm="forward")).sum(axes[0] - 1)
-        return product if total is None else total + product
-
-    def _add_adjoint(self, masks: Tensor, w: Tensor, total: Tensor | None) -> Tensor:
-        if is_traced():
-            return self._gather(masks.conj(), w, total)
-        axes = self._axes
-        back, stack = torch.fft.ifftn(w, dim=axes, norm="forward"), axes[0] - 1
-        # Sums the conjugate, mask·conj(F⁻¹w): multiplying by masks.conj() would copy the masks.
-        back = back.conj_physical_()
-        if masks.shape[stack] > 1:
-            product = (masks * back).sum(stack)
-            return (product if total is None else total.conj().add_(product)).conj()
-        mask, back = masks.squeeze(stack), back.squeeze(stack)
-        return (mask * back if total is None else total.conj().addcmul_(mask, back)).conj()
+        back = torch.fft.ifftn(w, dim=self._axes, norm="forward")
+        return add_products(total, conjugates, back, self._axes[0] - 1)
 
     def parts(self, batch: int, precision: torch.dtype, device: torch.device) -> list[Part]:
         slices = self._slices(batch * math.prod(self.signal_shape), device)
         sizes = [rows.stop - rows.start for rows in slices]
 
         def part(rows: slice, masks: Tensor) -> Part:
-            if not self._copies_masks:
-                return Part(rows, partial(self._diffract, masks), partial(self._add_adjoint, masks))
-            masks = masks * self._unitary
-            back = partial(self._gather, masks.conj().resolve_conj())
-            return Part(rows, partial(self._diffract, masks), back)
+            masks = masks * self._unitary if self._copies_masks else masks
+            conjugates = masks.conj_physical() if self._copies_masks else masks.conj()
+            return Part(rows, partial(self._diffract, masks), partial(self._gather, conjugates))
 
         return list(map(part, slices, self.transmission().split(sizes, int(self.batched))))
 
     def row_blocks(self, precision: torch.dtype, device: torch.device) -> list[RowBlock]:
-        light, axes = self._light(), self._axes
-        masks = self._stack()
-
-        def forward(mask: Tensor, x: Tensor) -> Tensor:
-            return torch.fft.fftn(mask * x, dim=axes, norm="ortho")
+        light, axes, masks = self._light(), self._axes, self._stack()
 
         def way_back(index: int) -> Tensor:
+            if light.is_unit:
+                return masks[index].conj()
             # An exact projection would blow up what a dim pixel of this mask hardly saw.
             least = light.coverage / (len(masks) * light.weights[index])
             return masks[index].conj() * ratio(1, power(masks[index]).maximum(least))
 
-        def correct(index: int, mask: Tensor, w: Tensor, x: Tensor) -> Tensor:
-            if light.is_unit:
-                back = mask.conj()
-            elif masks.numel() <= MOST_COPIED_ENTRIES:
-                back = self._cache.for_this_call(f"back {index}", partial(way_back, index))
-            else:
-                back = way_back(index)
-            return added(x, back, torch.fft.ifftn(w, dim=axes, norm="ortho"))
+        is_kept = masks.numel() <= MOST_COPIED_ENTRIES and not torch.is_grad_enabled()
+        back = cache(way_back) if is_kept else way_back
 
-        def onward(index: int, w: Tensor) -> Tensor:
-            changes = self._cache.for_this_call("changes", lambda: _changes(masks))
-            lit = torch.fft.ifftn(w, dim=axes, norm="ortho").mul_(changes[index])
-            return lit if index == len(masks) - 1 else torch.fft.fftn(lit, dim=axes, norm="ortho")
+        def forward(mask: Tensor, x: Tensor) -> Tensor:
+            return torch.fft.fftn(mask * x, dim=axes, norm="ortho")
 
-        relays = light.is_unit and masks.numel() <= MOST_COPIED_ENTRIES and self._cache.is_held
+        def correct(index: int, w: Tensor, x: Tensor) -> Tensor:
+            return added(x, back(index), torch.fft.ifftn(w, dim=axes, norm="ortho"))
+
         return [
-            RowBlock(
-                slice(index, index + 1),
-                partial(forward, mask),
-                partial(correct, index, mask),
-                partial(onward, index) if relays else None,
-            )
+            RowBlock(slice(index, index + 1), partial(forward, mask), partial(correct, index))
             for index, mask in enumerate(masks)
         ]
 
@@ -273,15 +243,8 @@ class CodedDiffraction(Operator):
         return {"masks": _Masks(self, "masks", automatic=False)}
 
 
-def _changes(masks: Tensor) -> Tensor:
-    """What turns the light behind each unit mask into that behind the next, and at last into x."""
-    changes = masks.conj_physical().contiguous()
-    changes[:-1].mul_(masks[1:])
-    return changes
-
-
 class _Light(NamedTuple):
-    """Each mask's mean power and weight, their weighted sum and its inverse, and two shortcuts."""
+    """Each mask's mean power and weight, their weighted sum and its inverse, and two flags."""
 
     norms: Tensor
     weights: Tensor
@@ -291,13 +254,10 @@ class _Light(NamedTuple):
     is_unit: bool
 
 
-class _Masks(Refinable):
-    def read(self) -> Tensor:
-        return self.owner.masks.to(self.owner.masks.dtype.to_complex())
-
+class _Masks(Transmission):
     def curvature(self, evidence: Evidence) -> Tensor:
         light = power(evidence.x).sum(0)
-        return light.clamp_min(1e-2 * light.max())
+        return light.clamp_min(ILLUMINATION_FLOOR * light.max())
 
     def fix_gauge(self, x: Tensor, before: Tensor, is_free: bool) -> Tensor:
         """Each mask has a phase, and each pixel a factor that x undoes; stay near the old masks."""

@@ -13,15 +13,20 @@ from torch import Tensor, nn
 from torchphase._derived import derived
 from torchphase._iterative import largest_eigenvalue
 from torchphase._tensors import ArrayLike, any_true, power, ratio
-from torchphase.operators.base import Balance, Operator, SpectralBalance, field_shape
+from torchphase.operators.base import (
+    Balance,
+    Operator,
+    SpectralBalance,
+    field_shape,
+    floored_inverse,
+)
 from torchphase.operators.elements import Crop, Mask
 from torchphase.operators.fourier import asymmetric_guess
 from torchphase.operators.readout import Readout
 from torchphase.operators.refinable import Refinable
-from torchphase.operators.row_blocks import NORM_STEPS, RowBlock, added
-from torchphase.operators.scanning import ILLUMINATION_FLOOR, floored_inverse
+from torchphase.operators.row_blocks import NORM_STEPS, RowBlock
 from torchphase.operators.structure import OF_ROWS, OF_SIGNAL
-from torchphase.operators.sweep import Part
+from torchphase.operators.sweep import Part, added
 from torchphase.operators.traits import Traits
 from torchphase.operators.wrapper import Transform, Wrapper, has_stock_maps, overrides
 
@@ -160,10 +165,9 @@ class _Chained(Transform):
     def traits(self) -> Traits:
         traits = [stage.traits() for stage in self.stages]
         found = Traits(**{name: any(vars(own)[name] for own in traits) for name in vars(Traits())})
-        is_one_frame = found.single_pattern and len(self.operator.measurement_shape) == len(
-            self.signal_shape
-        )
-        return dataclasses.replace(found, single_pattern=is_one_frame)
+        if found.single_pattern and len(self.operator.measurement_shape) != len(self.signal_shape):
+            return dataclasses.replace(found, single_pattern=False)
+        return found
 
     def refinable_quantities(self) -> dict[str, Refinable]:
         """A name that several stages offer means the first; stages.N.NAME means any of them."""
@@ -208,7 +212,7 @@ class _Chained(Transform):
     @property
     def _unmask(self) -> Tensor:
         """1/m, damped where the mask is nearly opaque."""
-        return self.mask.conj() * floored_inverse(power(self.mask), ILLUMINATION_FLOOR)
+        return self.mask.conj() * floored_inverse(power(self.mask))
 
     @property
     def _keeps_frames(self) -> bool:
@@ -223,8 +227,8 @@ class _Chained(Transform):
     @property
     def _keeps_rows(self) -> bool:
         # Each part applies the mask anew, which pays only where the field is far larger than x.
-        passes = self.mask is None or (self.core.traits().scan and has_stock_maps(self.operator))
-        return passes and self._keeps_frames and self.feeds_parts
+        pays = self.mask is None or (self.core.traits().scan and has_stock_maps(self.operator))
+        return pays and self._keeps_frames and self.feeds_parts
 
     def _before(self, x: Tensor) -> Tensor:
         return x if self.mask is None else self.inner.before_parts(self.mask * x)
@@ -286,7 +290,7 @@ class _Chained(Transform):
             light = power(self.mask).flatten()
             if isinstance(inner, SpectralBalance) and any_true(self.mask != self.mask.flatten()[0]):
                 return None  # the mask mixes the frequencies
-            inner = inner.times(floored_inverse(light, ILLUMINATION_FLOOR))
+            inner = inner.times(floored_inverse(light))
         if not self.later:
             return inner
         field = self.core(self.core._probes(1, diagonal.dtype, diagonal.device, "row norms").sgn())

@@ -26,7 +26,7 @@ class Refinable:
         owner: the module that holds it.
         attribute: its name there.
         unit: in which its change is reported; None for a share of its own size.
-        reach: a large change for one step; by default its root mean square.
+        reach: the trust radius, a large change for one step; by default its root mean square.
         minimum: a lower bound on each entry.
         automatic: whether `refine="auto"` tries it.
 
@@ -111,7 +111,7 @@ class Refinable:
         return None
 
     def hop(self, frame_losses: Callable[[], Tensor]) -> None:
-        """Make jumps that descent cannot, in place, judged by the loss of each frame."""
+        """A position search: make, in place, jumps that descent cannot, by each frame's loss."""
 
     def release(self, others: Collection["Refinable"]) -> None:
         """Forget whatever was held only while fitting, together with the `others`."""
@@ -125,3 +125,10 @@ class Refinable:
         Unless `is_free`, x obeys constraints, and may only be multiplied by a positive number.
         """
         return x
+
+
+class Transmission(Refinable):
+    """A complex factor on the light, such as a mask, a probe or a pupil."""
+
+    def read(self) -> Tensor:
+        return super().read().to(super().read().dtype.to_complex())

@@ -6,8 +6,8 @@ from typing import NamedTuple, TypeVar
 from torch import Tensor
 
 from torchphase._iterative import LinearMap, largest_eigenvalue
-from torchphase._tensors import ratio, tracks_gradient
-from torchphase.operators.sweep import Part
+from torchphase._tensors import ratio
+from torchphase.operators.sweep import Part, added
 
 Item = TypeVar("Item")
 
@@ -22,22 +22,11 @@ class RowBlock(NamedTuple):
 
     `forward(x)` is a new tensor Bx. `correct(w, x)` is x + MBᴴw, with M such that MBᴴB is close to
     a projection and no larger. It may overwrite both arguments unless they track gradients.
-
-    Where every block is unitary its field says all of x, and `onward(w)` may take a field straight
-    to the next block's, or from the last block to x. It tracks no gradients.
     """
 
     rows: slice
     forward: Callable[[Tensor], Tensor]
     correct: Callable[[Tensor, Tensor], Tensor]
-    onward: Callable[[Tensor], Tensor] | None = None
-
-
-def added(x: Tensor, first: Tensor, second: Tensor) -> Tensor:
-    """x + first·second, in the memory of x if autograd allows."""
-    return (
-        x.addcmul(first, second) if tracks_gradient(x, first, second) else x.addcmul_(first, second)
-    )
 
 
 def interleaved(items: Sequence[Item]) -> list[Item]:

@@ -15,8 +15,8 @@ from torchphase.noise import Law, joint_law, leaves_level_open
 from torchphase.problem.base import Problem
 from torchphase.problem.blocks import Blocks, each
 
-# The midpoint rule in |w|: how many nodes, and how many standard deviations to each side.
-NODES, REACH = 10, 4.5
+# The nodes of the midpoint rule in |w|. They span the Gaussian down to exp(−NODES) of its peak.
+NODES = 10
 # The variance of read noise over the mean square of the negative values that it makes.
 READ_PER_NEGATIVE = 1.4
 
@@ -64,9 +64,9 @@ def _is_counted(problem: Problem) -> Tensor:
     y = problem.intensity.joined().detach()
     valid = True if problem.valid is None else problem.valid.joined() > 0
     counts = y / torch.where(y > 0, y, torch.inf).amin(1, keepdim=True)
-    stray = ((counts - counts.round()).abs() * (counts < 100)).amax(1, keepdim=True)
+    departure = ((counts - counts.round()).abs() / counts.abs().clamp_min(1)).amax(1, keepdim=True)
     repeats = (counts.round() == 1).sum(1, keepdim=True)
-    return (stray < 1e-3) & (repeats > 2) & ((y == 0) & valid).any(1, keepdim=True)
+    return (departure < 1e-3) & (repeats > 2) & ((y == 0) & valid).any(1, keepdim=True)
 
 
 def _density(problem: Problem) -> Blocks:
@@ -75,9 +75,9 @@ def _density(problem: Problem) -> Blocks:
     if problem.valid is not None:
         amplitude = amplitude.masked_fill(problem.valid.joined() == 0, torch.inf)
     ordered, order = amplitude.sort(1)
-    last, reach = problem.count.long() - 1, problem.count.sqrt().long()
+    last, span = problem.count.long() - 1, problem.count.sqrt().long()
     rank = torch.minimum(order.argsort(1), last)
-    low, high = (rank - reach).clamp_min(0), torch.minimum(rank + reach, last)
+    low, high = (rank - span).clamp_min(0), torch.minimum(rank + span, last)
     width = (ordered.gather(1, high) - ordered.gather(1, low)).nan_to_num(1, 1)
     density = (high - low).clamp_min(1) / (problem.count * width.clamp_min(1e-6))
     return Blocks(density.split([block.shape[1] for block in problem.intensity], dim=1))
@@ -165,10 +165,10 @@ def _moments(
     noise = noise / (4 * signal.relu() + 2 * noise.sqrt())
     share = noise / (noise + spread)
     centre = share * ((modulus.square() + (parts - 1) * spread).sqrt() - amplitude)
-    reach = REACH * (share * spread).sqrt()
-    lowest = torch.maximum(centre - reach, -amplitude)
+    span = (2 * NODES * share * spread).sqrt()
+    lowest = torch.maximum(centre - span, -amplitude)
     nodes = (torch.arange(NODES, dtype=y.dtype, device=y.device).view(-1, 1, 1) + 0.5) / NODES
-    offset = torch.addcmul(lowest, nodes, centre + reach - lowest)
+    offset = torch.addcmul(lowest, nodes, centre + span - lowest)
     radius, distance = amplitude + offset, (amplitude - modulus) + offset
 
     excess = offset * (amplitude + radius) + (-signal).relu()  # μ − y
@@ -205,9 +205,12 @@ def _phase_integral(parts: int, radius: Tensor, sharpness: Tensor) -> tuple[Tens
         return mirror.log1p(), 2 * mirror / (1 + mirror)
     zeroth = torch.special.i0e(concentration)
     # 1 − I₁/I₀ loses its digits as the phase becomes certain, where its series is accurate.
-    inverse = concentration.clamp_min(30).reciprocal()
+    # The relative errors are κ·eps and 1/κ³, so the two meet at κ = eps^(−1/4).
+    meeting = torch.finfo(radius.dtype).eps ** -0.25
+    inverse = concentration.clamp_min(meeting).reciprocal()
     series = inverse * (0.5 + 0.125 * inverse * (1 + inverse))
-    gap = torch.where(concentration > 30, series, 1 - torch.special.i1e(concentration) / zeroth)
+    direct = 1 - torch.special.i1e(concentration) / zeroth
+    gap = torch.where(concentration > meeting, series, direct)
     return (radius.clamp_min(1e-20) * zeroth).log(), gap
 
 

@@ -37,10 +37,8 @@ FIRST_DOUBT = 0.9
 SETTLED, SETTLED_WITH_DENOISER = 1e-5, 1e-3
 # The share of non-zeros is learned once τ is below this; before, it would drift upwards.
 LEARNING_VARIANCE = 0.1
-# The share of a full step that the brightness takes, and that the estimate of the noise takes.
-BRIGHTNESS_STEP, NOISE_STEP = 1 / 3, 0.5
-# Beside outliers that estimate is shrunk at each step, or small ones would pass for noise.
-NOISE_BESIDE_OUTLIERS = 0.6
+# The share of a full step that the brightness and the estimate of the noise take.
+RELAXATION = 0.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -174,8 +172,9 @@ class MessagePassing(Solver[Messages]):
         )
         noise = state.noise
         if leaves_level_open(self.noise):
-            shot = noise.shot.lerp(found.shot, NOISE_STEP).relu()
-            shot = shot * NOISE_BESIDE_OUTLIERS if self.rejects_outliers else shot
+            shot = noise.shot.lerp(found.shot, RELAXATION).relu()
+            # Beside outliers it is also relaxed towards zero, or small ones would pass for noise.
+            shot = shot * (1 - RELAXATION) if self.rejects_outliers else shot
             noise = dataclasses.replace(noise, shot=shot)
         return dataclasses.replace(
             state,
@@ -252,7 +251,7 @@ def _data_message(problem: Problem, state: Messages, found: Posterior) -> tuple[
         a = torch.minimum(a, (1 - 0.8 * moved).clamp_min(0.5))
         # A denoiser passes a change of brightness whole, and the data see it several times as
         # well as the average change, so a full step along p would overshoot and grow.
-        common = (1 - BRIGHTNESS_STEP) * ratio(each(torch.mul, light, rise).total(), light.total())
+        common = (1 - RELAXATION) * ratio(each(torch.mul, light, rise).total(), light.total())
     message = each(lambda p, step: p * (1 + (step - common) / (1 - a)), state.belief, rise)
     return message.stored(), state.variance * a / (1 - a)
 
@@ -281,7 +280,8 @@ def _has_moved(problem: Problem, old: Blocks, new: Blocks, variance: Tensor) -> 
     change = problem.light(each(torch.sub, new, old)).total() / reals
     size = problem.light(new).total() / reals
     share = SETTLED_WITH_DENOISER if _has_denoiser(problem) else SETTLED
-    return change > share * torch.minimum(variance, size) + 16 * problem.floor * size
+    rounding = math.log2(reals) * problem.floor * size  # each level of an FFT or a sum adds its own
+    return change > share * torch.minimum(variance, size) + rounding
 
 
 def _mean_square(problem: Problem, brightness: Tensor) -> Tensor:

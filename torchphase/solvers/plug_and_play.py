@@ -2,43 +2,44 @@
 
 import dataclasses
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchphase._arguments import whole_number
-from torchphase._tensors import dot, power, random_normal, ratio, root, unit
+from torchphase._iterative import largest_eigenvalue
+from torchphase._tensors import power, random_normal, ratio, root
 from torchphase.initializers.base import Initializer
 from torchphase.initializers.spectral import FlatOrSpectral
 from torchphase.noise import NoiseLike, as_noise, has_outliers, leaves_level_open
 from torchphase.operators.base import Operator
 from torchphase.priors.combination import CombinedPrior, PriorLike
-from torchphase.priors.networks import visible_noise
+from torchphase.priors.networks import FAINTEST_NOISE, visible_noise
 from torchphase.problem.base import Problem
 from torchphase.problem.blocks import Blocks, each
 from torchphase.problem.statistics import median
 from torchphase.solvers.base import Assessment, Iterate, Solver
 from torchphase.solvers.likelihood import noise_model
+from torchphase.solvers.spectrum import gram_product
 
 # Steps over which σ falls: where the data fixes x, and where the prior has to find it.
 SHORT_ANNEALING, LONG_ANNEALING = 50, 300
 # One pattern gains more from several short runs. For this share of each, its data step is a pure
-# reflection, from this multiple of the usual σ.
-SINGLE_PATTERN_ANNEALING, REFLECTING, SINGLE_PATTERN_SIGMA = 150, 0.85, 1.3
+# reflection.
+SINGLE_PATTERN_ANNEALING, REFLECTING = 150, 0.85
 # Meanwhile the noise in x is taken to be at most this share of the contrast.
 REFLECTING_NOISE = 0.07
-# σ ends at this multiple of the noise that the data leaves in x. Where the data fixes x it starts
-# only so much higher, since more would wipe out what is weakly measured.
-LAST_SIGMA, SHORT_RANGE = 1.3, 5.0
-# Elsewhere it starts at the picture's contrast, and ends at no less than this share of it.
-LONG_RANGE = 0.01
+# The denoiser is told this multiple of the noise that the data leaves in x, and for one pattern of
+# the contrast at first. Where the data fixes x, σ starts only so much higher than it ends, since
+# more would wipe out what is weakly measured.
+SIGMA_MARGIN, SHORT_RANGE = 1.3, 5.0
 # b in units of s², half a photon: without it √y is biased at dim pixels.
 OFFSET = 2.0
 # The weight of the prior, where that of a true proximal step would be one.
 WEIGHT = 0.8
 # An outlier pulls no harder than a misfit of this many standard deviations.
 LARGEST_PULL = 2.0
-POWER_ITERATIONS = 12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -160,13 +161,13 @@ class PlugAndPlay(Solver[SplitState]):
 
     def _sigma(self, problem: Problem, state: SplitState, index: int) -> Tensor:
         """A geometric fall, which rests for the last tenth of its steps."""
-        last = LAST_SIGMA * (state.noise / state.gain).sqrt()
-        if _must_search(problem):
-            first, last = state.contrast, torch.maximum(last, LONG_RANGE * state.contrast)
+        last = SIGMA_MARGIN * (state.noise / state.gain).sqrt()
+        if _must_search(problem):  # from the contrast to the faintest noise that a denoiser knows
+            first, last = state.contrast, torch.maximum(last, FAINTEST_NOISE * state.contrast)
         else:
             first = torch.minimum(state.contrast, SHORT_RANGE * last)
         done = min(1.0, index / (0.9 * self._length(problem)))
-        first = first * SINGLE_PATTERN_SIGMA if problem.operator.traits().single_pattern else first
+        first = first * SIGMA_MARGIN if problem.operator.traits().single_pattern else first
         return torch.maximum(first, last) ** (1 - done) * last**done
 
     def _noise_left(self, problem: Problem, field: Blocks, noise: Tensor) -> Tensor:
@@ -199,12 +200,7 @@ def _must_search(problem: Problem) -> bool:
 
 
 def _squared_norm(problem: Problem) -> Tensor:
-    """‖A‖², (1, 1), by power iteration."""
+    """‖A‖². A random start has the share 1/n of the top mode, so the steps grow as log n."""
     vector = random_normal((1, problem.size), problem.dtype, problem.device, 0, "operator norm")
-    gain = problem.scale.new_ones(1, 1)
-    for _ in range(POWER_ITERATIONS):
-        direction = unit(vector)
-        vector = problem.sweep.adjoint(problem.sweep.forward(direction), problem.even_weights)
-        gain = dot(direction, vector)
-        vector = vector / gain
-    return gain * root(dot(vector, vector))
+    multiply = partial(gram_product, problem, problem.even_weights)
+    return largest_eigenvalue(multiply, vector, problem.size.bit_length())

@@ -6,12 +6,14 @@ where Π enforces the support and the other hard constraints.
 """
 
 import dataclasses
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchphase._arguments import positive, whole_number
-from torchphase._tensors import ArrayLike, dot, ratio, root
+from torchphase._iterative import conjugate_steps
+from torchphase._tensors import ArrayLike, root
 from torchphase.initializers.base import Initializer
 from torchphase.initializers.spectral import OptimalSpectral
 from torchphase.priors.combination import PriorLike, as_prior
@@ -20,6 +22,7 @@ from torchphase.problem.base import Problem
 from torchphase.problem.blocks import Blocks, each
 from torchphase.solvers.base import Assessment, Iterate, Solver
 from torchphase.solvers.shrink_wrap import ShrinkWrap
+from torchphase.solvers.spectrum import gram_product
 
 # Warm-started steps that stand in for A⁺ where AᴴA is not diagonal.
 CONJUGATE_GRADIENT_STEPS = 3
@@ -137,16 +140,11 @@ def _least_squares(problem: Problem, field: Blocks, factors: Blocks, guess: Tens
     right = sweep.adjoint(field, factors if rows is None else each(torch.mul, factors, rows))
     if problem.operator.has_orthogonal_columns:
         return problem.precondition(right, damped=False)
-    rows = rows or problem.even_weights
-    remainder = right - sweep.adjoint(sweep.forward(guess), rows)
-    direction, size = torch.zeros_like(guess), torch.zeros_like(problem.scale)
-    for _ in range(CONJUGATE_GRADIENT_STEPS):
-        mapped = problem.precondition(remainder)
-        previous, size = size, dot(remainder, mapped)
-        direction = mapped + direction * ratio(size, previous * (previous > problem.floor))
-        product = sweep.adjoint(sweep.forward(direction), rows)
-        length = size / (dot(direction, product) + problem.floor)
-        guess, remainder = guess + length * direction, remainder - length * product
+    multiply = partial(gram_product, problem, rows or problem.even_weights)
+    remainder, count = right - multiply(guess), CONJUGATE_GRADIENT_STEPS
+    steps = conjugate_steps(multiply, remainder, count, problem.precondition, problem.floor)
+    for length, direction, _ in steps:
+        guess = guess + length * direction
     return guess
 
 

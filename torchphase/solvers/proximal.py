@@ -11,8 +11,8 @@ from torchphase.solvers.amplitude_loss import amplitude_sweep
 from torchphase.solvers.gradient import Options, Step
 from torchphase.solvers.smoothed import SmoothedSolver, SmoothedState
 
-PROXIMAL_STEP = 0.5
-PROXIMAL_MOMENTUM = 0.5
+# The gradient gets the rest, so that steady steps add up to one preconditioned step each.
+MOMENTUM = 0.5
 
 
 class ProximalAmplitudeFlow(SmoothedSolver):
@@ -46,9 +46,9 @@ class ProximalAmplitudeFlow(SmoothedSolver):
 
 def proximal_step(problem: Problem, state: SmoothedState, length: Tensor | float) -> SmoothedState:
     """One step of `ProximalAmplitudeFlow`."""
-    z = state.z - problem.precondition(state.gradient, emphasised=True) * (PROXIMAL_STEP * length)
+    z = state.z - problem.precondition(state.gradient, emphasised=True) * ((1 - MOMENTUM) * length)
     if state.velocity is not None:
-        z = z + PROXIMAL_MOMENTUM * state.velocity
+        z = z + MOMENTUM * state.velocity
     rotation = problem.prior.rotation(z)
     # To first order, the loss of either stage is the squared misfit.
     z = problem.prior.apply(z * rotation, problem.scale, root(state.loss / problem.energy))

@@ -10,7 +10,7 @@ from torchphase._tensors import dot, root
 from torchphase.initializers.base import Initializer
 from torchphase.initializers.eigensolvers import PowerIteration
 from torchphase.initializers.spectral import TruncatedSpectral
-from torchphase.operators.row_blocks import added
+from torchphase.operators.sweep import added
 from torchphase.problem.base import Field, Problem
 from torchphase.problem.blocks import Blocks, each
 from torchphase.solvers.base import stored_field
@@ -64,9 +64,8 @@ class RiemannianGradientDescent(GradientSolver):
         **options: Unpack[Options],
     ) -> None:
         settings = {"tau_0": tau_0, "tau_1": tau_1, "tau_2": tau_2, "momentum": momentum}
-        if (
-            options.get("learnable") is True and not truncate
-        ):  # unused thresholds would get no gradient
+        # Unused thresholds would get no gradient.
+        if options.get("learnable") is True and not truncate:
             has_momentum = torch.as_tensor(momentum).any()
             options["learnable"] = ["step", "momentum"] if has_momentum else ["step"]
         super().__init__(iterations, step, settings, **options)
@@ -87,11 +86,11 @@ class RiemannianGradientDescent(GradientSolver):
             typical = problem.mean(
                 each(lambda p, y: (y - p).abs_(), field.power, problem.intensity)
             )
-            yardstick = energy.sqrt() / (typical + problem.floor)
+            scale = energy.sqrt() / (typical + problem.floor)
 
         def keep(p: Tensor, y: Tensor, amplitude: Tensor) -> Tensor:
             with torch.no_grad():
-                excess = ((y - p) * yardstick / (p.sqrt() + amplitude)).pow_(2)
+                excess = ((y - p) * scale / (p.sqrt() + amplitude)).pow_(2)
                 bright, strong = y.relu() / brightness, p / energy
             return (
                 at_most(bright, limits[0]) * at_most(strong, limits[1]) * at_most(excess, limits[2])

@@ -11,8 +11,6 @@ from torchphase._tensors import power
 from torchphase.operators.planes import blurred, resize_about_center
 from torchphase.problem.base import Problem
 
-AUTOCORRELATION_THRESHOLD = 0.04
-
 
 @dataclasses.dataclass(frozen=True)
 class ShrinkWrap:
@@ -55,7 +53,8 @@ class ShrinkWrap:
         axes = tuple(range(1, patterns.ndim))
         autocorrelation = torch.fft.fftshift(torch.fft.ifftn(patterns, dim=axes), dim=axes)
         z = resize_about_center(autocorrelation, operator.signal_shape).flatten(1)
-        return self._bright_part(problem, z, 0.0, AUTOCORRELATION_THRESHOLD)
+        # The autocorrelation is quadratic in the object, and so is its threshold.
+        return self._bright_part(problem, z, 0.0, self.threshold**2)
 
     def support(self, problem: Problem, z: Tensor, elapsed: float) -> Tensor:
         """The support (B, n) of the signals when the share `elapsed` of the run is over."""

@@ -9,11 +9,11 @@ from torch import Tensor
 from torchphase._tensors import ratio, real_product, tracks_gradient
 from torchphase.operators.base import Operator, field_shape
 from torchphase.problem.base import Problem
+from torchphase.problem.blocks import Blocks
 from torchphase.problem.sweep import Sweep
 
 # The decomposition takes n³ operations and n² memory.
 LARGEST_MATRIX = 4096
-_COLUMNS_AT_ONCE = 256
 # A sweep lasts for one call, so further attempts share the work and no edit can be missed.
 _KNOWN: "weakref.WeakKeyDictionary[Sweep, Spectrum]" = weakref.WeakKeyDictionary()
 
@@ -56,7 +56,9 @@ class Spectrum:
         gram = _gram(problem)
         gram = gram if support is None else gram * support * support[:, None]
         values, self._vectors = torch.linalg.eigh(gram.detach())
-        seen = values > 30 * torch.finfo(problem.precision).eps * values[-1]
+        # Rounding adds up at random over the m terms of each entry and the n steps of `eigh`.
+        terms = math.prod(problem.sweep.field_shape) + problem.size
+        seen = values > math.sqrt(terms) * torch.finfo(problem.precision).eps * values[-1]
         if tracks_gradient(gram):
             # Zero, but it carries the gradient, which `eigh` cannot do where eigenvalues repeat.
             self._change = self._vectors.mH @ (gram - gram.detach()) @ self._vectors
@@ -87,9 +89,14 @@ class Spectrum:
         return ratio(real_product(gradient, gradient), self.values).sum(1, keepdim=True)
 
 
+def gram_product(problem: Problem, weights: Blocks, x: Tensor) -> Tensor:
+    """Aᴴ(weights ⊙ Ax), over all the pixels."""
+    return problem.sweep.adjoint(problem.sweep.forward(x), weights)
+
+
 def _gram(problem: Problem) -> Tensor:
-    sweep = problem.sweep
     rows = problem.row_weights or problem.even_weights
     identity = torch.eye(problem.size, dtype=problem.dtype, device=problem.device)
-    columns = identity.split(_COLUMNS_AT_ONCE)
-    return torch.cat([sweep.adjoint(sweep.forward(some), rows) for some in columns]).T
+    # So many columns at once that their fields take no more memory than G does.
+    columns = identity.split(math.ceil(problem.size**2 / math.prod(problem.sweep.field_shape)))
+    return torch.cat([gram_product(problem, rows, some) for some in columns]).T

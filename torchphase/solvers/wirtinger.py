@@ -7,9 +7,7 @@ from torch import Tensor
 
 from torchphase.initializers.base import Initializer
 from torchphase.initializers.eigensolvers import PowerIteration
-from torchphase.initializers.spectral import (
-    PlainSpectral,
-)
+from torchphase.initializers.spectral import PlainSpectral
 from torchphase.problem.base import Problem
 from torchphase.solvers.gradient import (
     GradientSolver,

@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchphase._tensors import is_traced, power, random_normal, ratio, root, unit
+from torchphase._iterative import largest_eigenvalue
+from torchphase._tensors import is_traced, power, random_normal, ratio, root
 from torchphase.operators.base import Balance
 
 # Whitening costs m·n² operations and n² memory.
@@ -38,7 +39,9 @@ def _correlated(matrix: Tensor, row_weights: Tensor, scales: Tensor) -> bool:
     """Whether the scaled Gram matrix has an eigenvalue past the Marchenko–Pastur edge."""
     rows, columns = matrix.shape
     vector = 1 + random_normal((1, columns), matrix.dtype, matrix.device, 0, "whitening")
-    for _ in range(3):
-        field = (unit(vector) * scales) @ matrix.T
-        vector = ((field * row_weights).conj_physical() @ matrix).conj_physical() * scales
-    return bool(vector.norm() > 1.2 * (1 + math.sqrt(columns / rows)) ** 2)
+
+    def gram(vector: Tensor) -> Tensor:
+        field = (vector * scales) @ matrix.T
+        return ((field * row_weights).conj_physical() @ matrix).conj_physical() * scales
+
+    return bool(largest_eigenvalue(gram, vector, 3) > 1.2 * (1 + math.sqrt(columns / rows)) ** 2)

@@ -11,19 +11,19 @@ from torch.nn import functional
 from torchphase._arguments import as_shape, finite, positive, whole_number
 from torchphase._derived import derived
 from torchphase._tensors import ArrayLike, as_floating, as_tensor, power, ratio, root
-from torchphase.operators.base import Balance, SpectralBalance
+from torchphase.operators.base import ILLUMINATION_FLOOR, Balance, SpectralBalance
+from torchphase.operators.lengths import WithLengths, as_double
 from torchphase.operators.planes import resize_about_center
-from torchphase.operators.propagation.transfer import as_double, defocus_turns
-from torchphase.operators.refinable import Refinable
-from torchphase.operators.scanning import ILLUMINATION_FLOOR, Scanning
+from torchphase.operators.propagation.transfer import defocus_turns, frequencies
+from torchphase.operators.refinable import Refinable, Transmission
+from torchphase.operators.scanning import Scanning
 from torchphase.operators.scanning.windows import Scan
 from torchphase.operators.traits import Traits
 
 _PLANE = (-2, -1)
-_LENGTHS = ("wavelength", "pixel_size", "numerical_aperture", "defocus")
 
 
-class FourierPtychography(Scanning):
+class FourierPtychography(Scanning, WithLengths):
     """wⱼ = F⁻¹(pupil ⊙ F(x ⊙ exp(2πi sⱼ·r/λ))), sampled at the camera's pixels.
 
     Frame j sees the spectrum of x around −sⱼ/λ. x is the object in real space, on a grid that is
@@ -50,7 +50,8 @@ class FourierPtychography(Scanning):
     pixel_size: Any
     numerical_aperture: Any
     defocus: Any
-    _inputs = ("directions", "pupil", *_LENGTHS)
+    _lengths = ("wavelength", "pixel_size", "numerical_aperture", "defocus")
+    _inputs = ("directions", "pupil", *_lengths)
 
     def __init__(
         self,
@@ -102,13 +103,8 @@ class FourierPtychography(Scanning):
         else:
             plain = value.detach() if isinstance(value, Tensor) else value
             number = (finite if name == "defocus" else positive)(plain, name)
-            self._forget(name)
-            if isinstance(value, nn.Parameter):
-                self.register_parameter(name, value)
-            else:
-                vars(self)[name] = (
-                    value if isinstance(value, Tensor) and name == "defocus" else number
-                )
+            is_kept = isinstance(value, Tensor if name == "defocus" else nn.Parameter)
+            self._store_length(name, value if is_kept else number)
 
     def _centered(self, value: ArrayLike) -> Tensor:
         pupil = as_tensor(value, "pupil")
@@ -125,17 +121,6 @@ class FourierPtychography(Scanning):
 
     def _exact_tensors(self) -> list[Tensor]:
         return [value for name, value in self.named_parameters(recurse=False) if name != "pupil"]
-
-    def get_extra_state(self) -> Tensor:
-        """The wavelength, the pixel size, the numerical aperture and the defocus."""
-        return torch.stack(
-            [as_double(getattr(self, name)).detach().reshape(()) for name in _LENGTHS]
-        )
-
-    def set_extra_state(self, state: Tensor) -> None:
-        for name, value in zip(_LENGTHS, state.tolist(), strict=True):
-            if name not in self._parameters:
-                setattr(self, name, value)
 
     @derived
     def signal_shape(self) -> tuple[int, ...]:  # type: ignore[override]
@@ -162,11 +147,8 @@ class FourierPtychography(Scanning):
         return as_double(self.pixel_size) / as_double(self.wavelength)
 
     def _sine_squared(self) -> Tensor:
-        down, across = (
-            torch.fft.fftfreq(size, dtype=torch.float64, device="cpu").roll(size // 2)
-            for size in self.frame_shape
-        )
-        return (down[:, None].square() + across.square()) / self._waves_per_pixel().square()
+        down, across = map(torch.fft.fftshift, frequencies(self.frame_shape))
+        return (down.square() + across.square()) / self._waves_per_pixel().square()
 
     def passband(self) -> Tensor:
         """True within the numerical aperture, (h, w) with DC in the middle."""
@@ -224,10 +206,6 @@ class FourierPtychography(Scanning):
         inverse = ratio((coverage > 0) * self.upsampling**2, coverage.maximum(floor))
         return SpectralBalance(None, inverse)
 
-    def first_guess(self, seed: int) -> Tensor:
-        """A uniform, transparent object."""
-        return torch.ones(self.signal_shape)
-
     def guess_from(self, intensity: Tensor) -> Tensor:
         """The amplitude of the bright-field frames' mean, interpolated, with a flat phase."""
         slopes = self.directions.detach().norm(dim=1).to(intensity.device)
@@ -249,10 +227,7 @@ class FourierPtychography(Scanning):
         }
 
 
-class _Pupil(Refinable):
-    def read(self) -> Tensor:
-        return self.owner.pupil.to(self.owner.pupil.dtype.to_complex())
-
+class _Pupil(Transmission):
     def movable(self) -> Tensor:
         return self.owner.passband()
 

@@ -13,9 +13,9 @@ from torchphase._iterative import LinearMap
 from torchphase._precision import full_precision
 from torchphase._tensors import ArrayLike, is_traced, precision_of, random_normal
 from torchphase.operators.adjoint_check import faults
-from torchphase.operators.base import Balance, Operator, field_shape
+from torchphase.operators.base import Balance, Operator, field_shape, floored_inverse
 from torchphase.operators.fourier import asymmetric_guess
-from torchphase.operators.function.probing import probe_traits, probed_balance
+from torchphase.operators.function.probing import probe_traits
 from torchphase.operators.readout import Readout
 from torchphase.operators.refinable import Refinable
 from torchphase.operators.structure import OF_ROWS
@@ -183,9 +183,12 @@ class _Probed(Transform):
         return dataclasses.replace(found, near_field=near, opaque=True)
 
     def balance(self, precision: torch.dtype, device: torch.device) -> Balance:
-        if self.operator._traits.scan:
-            return probed_balance(self.operator, precision, device)
-        return self.default("balance")(precision, device)
+        """A scan's AᴴA is nearly diagonal, and so shows itself in AᴴA·1."""
+        if not self.operator._traits.scan:
+            return self.default("balance")(precision, device)
+        ones = torch.ones(self.signal_shape, dtype=precision.to_complex(), device=device)
+        light = self.operator.adjoint(self.operator(ones)).abs().flatten()
+        return Balance(None, floored_inverse(light))
 
     def first_guess(self, seed: int) -> Tensor | None:
         found = self.operator._traits

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from torchphase._tensors import random_normal
-from torchphase.operators.base import Balance, Operator
-from torchphase.operators.scanning import ILLUMINATION_FLOOR, floored_inverse
+from torchphase.operators.base import Operator
 from torchphase.operators.traits import Traits
 
 
@@ -36,13 +35,6 @@ def probe_traits(operator: Operator, dtype: torch.dtype, device: torch.device) -
     light = here.square().sum(1)
     alike = len(plane) > 3 and _gap(plane, plane.mean(0)) < 0.3
     return Traits(scan=alike and bool(light.min() < 0.1 * light.max()), guessed=True)
-
-
-def probed_balance(operator: Operator, precision: torch.dtype, device: torch.device) -> Balance:
-    """The preconditioner of a scan, whose AᴴA is nearly diagonal and so shows itself in AᴴA·1."""
-    ones = torch.ones(operator.signal_shape, dtype=precision.to_complex(), device=device)
-    light = operator.adjoint(operator(ones)).abs().flatten()
-    return Balance(None, floored_inverse(light, ILLUMINATION_FLOOR))
 
 
 def _gap(first: Tensor, second: Tensor) -> float:

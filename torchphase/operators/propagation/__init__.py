@@ -12,26 +12,26 @@ from torch import Tensor, nn
 from torchphase._arguments import as_shape, finite, positive, whole_number
 from torchphase._derived import derived
 from torchphase._tensors import ArrayLike, as_floating, power
-from torchphase.operators.base import Balance, Operator
+from torchphase.operators.base import Balance
+from torchphase.operators.lengths import WithLengths, as_double
 from torchphase.operators.planes import resize_about_center
 from torchphase.operators.propagation.refinement import Distances, Shifts
 from torchphase.operators.propagation.transfer import (
     Geometry,
-    as_double,
     fresnel_scaling,
     transfer_function,
     unit_doubts,
 )
 from torchphase.operators.propagation.transport import transport_guess
 from torchphase.operators.refinable import Refinable
-from torchphase.operators.sweep import Part
+from torchphase.operators.sweep import Part, add_products
 from torchphase.operators.traits import Traits
 
 Length = float | Sequence[float] | Tensor
 _LENGTHS = ("wavelength", "pixel_size", "distances")
 
 
-class Propagation(Operator):
+class Propagation(WithLengths):
     """w = F⁻¹(H ⊙ Fx) with H = exp(2πi z √(1/λ² − f²)), and H = 0 for evanescent waves.
 
     H is built in float64 with the carrier phase 2πz/λ split off, so it stays accurate in float32
@@ -174,14 +174,8 @@ class Propagation(Operator):
                     if len(shape) > 1
                     else value
                 )
-        self._forget(name)
-        if isinstance(value, nn.Parameter):
-            self.register_parameter(name, value)
-        else:
-            vars(self)[name] = as_double(value).clone() if isinstance(value, Tensor) else value
-
-    def _exact_tensors(self) -> list[Tensor]:
-        return list(self.parameters(recurse=False))
+        is_plain = isinstance(value, Tensor) and not isinstance(value, nn.Parameter)
+        self._store_length(name, as_double(value).clone() if is_plain else value)
 
     def _geometry(self) -> Geometry:
         axes = len(self.signal_shape)
@@ -199,46 +193,6 @@ class Propagation(Operator):
         axes = len(self.signal_shape)
         own = {name: tuple(np.shape(getattr(self, name))) for name in _LENGTHS}
         return own | {"pixel_size": (axes,), "shifts": (*self._stack, axes)}
-
-    def get_extra_state(self) -> Tensor:
-        """The wavelength, the pitches, the distances and any shifts, in a row."""
-        given = ((getattr(self, name), shape) for name, shape in self._shapes().items())
-        return torch.cat(
-            [as_double(v).detach().expand(shape).flatten() for v, shape in given if v is not None]
-        )
-
-    def set_extra_state(self, state: Tensor) -> None:
-        shapes = self._shapes()
-        sizes = [math.prod(shape) for shape in shapes.values()]
-        has_shifts = len(state) == sum(sizes)
-        if not has_shifts and len(state) != sum(sizes[:-1]):
-            raise ValueError("the stored Propagation has another number of axes or distances")
-        state = state if has_shifts else torch.cat([state, state.new_zeros(sizes[-1])])
-        for (name, shape), values in zip(shapes.items(), state.split(sizes), strict=True):
-            if name != "shifts" or has_shifts or self.shifts is not None:
-                self._restore(name, values.view(shape))
-
-    def _restore(self, name: str, value: Tensor) -> None:
-        own = getattr(self, name)
-        if not isinstance(own, nn.Parameter):
-            setattr(self, name, value if isinstance(own, Tensor) else value.tolist())
-        elif own.numel() == value.numel():
-            own.detach().copy_(value.view_as(own))
-        elif value.min() == value.max():
-            own.detach().fill_(value.max())
-        else:
-            raise ValueError(f"the stored {name} has a value for each axis, and this one has not")
-
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        """Geometry loads alike whether it was, or now is, a parameter or plain numbers."""
-        named = {name: state.pop(prefix + name, None) for name in self._inputs}
-        for name, own in self.named_parameters(recurse=False):
-            if name in self._inputs:
-                state[prefix + name] = own
-        super()._load_from_state_dict(state, prefix, *rest)
-        for name, value in named.items():
-            if value is not None:
-                self._restore(name, value.detach())
 
     def _margins(self, name: str) -> tuple[int, ...]:
         margin, shape = _margin(getattr(self, name), name), self.signal_shape
@@ -340,11 +294,8 @@ class Propagation(Operator):
 
     def _gather(self, transfer: Tensor, w: Tensor, total: Tensor | None) -> Tensor:
         spectra = torch.fft.fftn(resize_about_center(w, transfer.shape[1:]), dim=self._axes)
-        if self._stack:
-            spectrum = (transfer.conj() * spectra).sum(-transfer.ndim)
-        else:
-            spectrum = transfer[0].conj() * spectra
-        return spectrum if total is None else total + spectrum
+        spectra = spectra if self._stack else spectra.unsqueeze(-transfer.ndim)
+        return add_products(total, transfer.conj(), spectra, -transfer.ndim)
 
     def parts(self, batch: int, precision: torch.dtype, device: torch.device) -> list[Part]:
         transfer = self.transfer_function(precision, device)

@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchphase.operators.propagation.transfer import as_double, transfer_function
+from torchphase.operators.lengths import as_double
+from torchphase.operators.propagation.transfer import transfer_function
 from torchphase.operators.refinable import Refinable
 
 

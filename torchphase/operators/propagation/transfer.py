@@ -21,13 +21,6 @@ class Geometry(NamedTuple):
     shifts: Tensor | None
 
 
-def as_double(value: Any) -> Tensor:
-    """A length as a float64 tensor on the host, still attached to its graph."""
-    if isinstance(value, Tensor):
-        return value.cpu().double()
-    return torch.tensor(value, dtype=torch.float64, device="cpu")
-
-
 def fresnel_scaling(distances: np.ndarray, focus: float, width: int) -> tuple[np.ndarray, float]:
     """The distances over their magnifications, and the one magnification of frames this wide."""
     focus = positive(focus, "focus_distance")
@@ -45,6 +38,12 @@ def fresnel_scaling(distances: np.ndarray, focus: float, width: int) -> tuple[np
     return np.asarray(distances / magnifications), float(magnifications.mean())
 
 
+def frequencies(shape: Sequence[int]) -> list[Tensor]:
+    """Cycles per pixel along each axis, shaped to broadcast, in float64 with DC at index 0."""
+    lines = [torch.fft.fftfreq(size, dtype=torch.float64, device="cpu") for size in shape]
+    return [line.view(-1, *[1] * (len(shape) - 1 - axis)) for axis, line in enumerate(lines)]
+
+
 def defocus_turns(waves: Tensor, sine_squared: Tensor) -> Tensor:
     """waves·(cos θ − 1), without the cancellation of subtracting one."""
     return -waves * (sine_squared / (1 + root(1 - sine_squared)))
@@ -59,8 +58,7 @@ def transfer_function(
 ) -> Tensor:
     """H = exp(2πi (z √(1/λ² − f²) − shift·f·pitch)) as (D, *shape), with DC at index 0."""
     wavelength, pitches, distances, shifts = geometry
-    lines = [torch.fft.fftfreq(size, dtype=torch.float64, device="cpu") for size in shape]
-    cycles = [line.view(-1, *[1] * (len(shape) - 1 - axis)) for axis, line in enumerate(lines)]
+    cycles = frequencies(shape)
     sines = [line * (wavelength / pitch) for line, pitch in zip(cycles, pitches, strict=True)]
     sine_squared = sum((sine.square() for sine in sines[1:]), sines[0].square())
     stacked = (-1, *[1] * len(shape))

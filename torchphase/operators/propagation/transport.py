@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchphase._tensors import power, ratio, root
-from torchphase.operators.propagation.transfer import Geometry, defocus_turns
+from torchphase.operators.propagation.transfer import Geometry, defocus_turns, frequencies
 
 # The least-squares phase is damped where the frames differ less than this, in radians of defocus.
 DAMPING = 1e-2
@@ -26,32 +26,24 @@ def transport_guess(intensity: Tensor, geometry: Geometry) -> Tensor:
     shape, axes = intensity.shape[2:], tuple(range(2 - intensity.ndim, 0))
     mean = intensity.mean(axes, keepdim=True)
     contrast = (intensity * ratio(1, mean)).sub(1) * (mean > 0)
-    lines = [torch.fft.fftfreq(size, dtype=torch.float64, device="cpu") for size in shape]
-    cycles = torch.stack(torch.meshgrid(*lines, indexing="ij"), dim=-1)
+    cycles = torch.stack(torch.broadcast_tensors(*frequencies(shape)), dim=-1)
     sine_squared = (cycles * (wavelength / pitches)).square().sum(-1).clamp_max(1)
     waves = (distances / wavelength).view(-1, *[1] * len(shape))
     angle = 2 * math.pi * defocus_turns(waves, sine_squared)
-    cosine, sine = (
-        part.to(intensity.dtype).to(intensity.device) for part in (angle.cos(), -angle.sin())
-    )
+    cosine, sine = _like(angle.cos(), intensity), _like(-angle.sin(), intensity)
     spectra = torch.fft.fftn(contrast, dim=axes) / 2
     if shifts is not None:
         back = torch.exp(2j * math.pi * (cycles @ shifts.T).movedim(-1, 0))
-        spectra = spectra * back.to(spectra.dtype).to(spectra.device)
+        spectra = spectra * _like(back, spectra)
 
     # What the frames hold beyond a straight line in z tells the noise, at the lowest frequencies.
     design = torch.stack([torch.ones_like(distances), distances / distances.abs().max()], 1)
-    beyond = torch.eye(len(design), dtype=design.dtype) - design @ torch.linalg.pinv(
-        design.detach()
-    )
-    noise = power(spectra.movedim(1, -1) @ beyond.to(spectra.dtype).to(spectra.device)).sum(-1) / (
-        len(design) - 2
-    )
-    turns = (cycles * cycles.new_tensor(shape)).square().sum(-1).to(noise.dtype).to(noise.device)
-    noise = (
-        noise
-        + (noise * (turns < 10)).mean(axes, keepdim=True) * math.prod(shape) / (turns < 10).sum()
-    )
+    fitted = design @ torch.linalg.pinv(design.detach())
+    beyond = _like(torch.eye(len(design), dtype=design.dtype) - fitted, spectra)
+    noise = power(spectra.movedim(1, -1) @ beyond).sum(-1) / (len(design) - 2)
+    turns = _like((cycles * cycles.new_tensor(shape)).square().sum(-1), noise)
+    lowest = turns < 10
+    noise = noise + (noise * lowest).sum(axes, keepdim=True) / lowest.sum()
     expected = (SMOOTH_PHASE * math.prod(shape) / (1 + turns)).square()
     ridge = len(distances) * (noise / expected).clamp(LEAST_DAMPING**2, DAMPING**2)
     cc, ss, cs = (
@@ -64,3 +56,7 @@ def transport_guess(intensity: Tensor, geometry: Geometry) -> Tensor:
     absorption = torch.fft.ifftn((ss * even - cs * odd) / determinant, dim=axes).real
     phase = torch.fft.ifftn((cc * odd - cs * even) / determinant, dim=axes).real
     return root(mean.mean(1)) * (1 + absorption).clamp(0.1, 3) * torch.exp(1j * phase)
+
+
+def _like(values: Tensor, other: Tensor) -> Tensor:
+    return values.to(other.dtype).to(other.device)  # in this order, as a device may lack float64

@@ -18,13 +18,13 @@ from torchphase._tensors import (
     power,
     tracks_gradient,
 )
-from torchphase.operators.base import Balance, Operator
+from torchphase.operators.base import ILLUMINATION_FLOOR, Balance, Operator, floored_inverse
 from torchphase.operators.ptychography.modes import with_weak_modes
-from torchphase.operators.ptychography.refinement import Probe, StagePositions
+from torchphase.operators.ptychography.refinement import Positions, Probe
 from torchphase.operators.ptychography.steps import ScanSteps
 from torchphase.operators.readout import Readout
 from torchphase.operators.refinable import Refinable
-from torchphase.operators.scanning import ILLUMINATION_FLOOR, Scanning, floored_inverse
+from torchphase.operators.scanning import Scanning
 from torchphase.operators.scanning.windows import Scan
 from torchphase.operators.traits import Traits
 
@@ -272,13 +272,9 @@ class Ptychography(Scanning):
         floors = (ILLUMINATION_FLOOR, torch.finfo(precision).eps)
         return Balance(None, *(floored_inverse(light, floor) for floor in floors))
 
-    def first_guess(self, seed: int) -> Tensor:
-        """A uniform, transparent object."""
-        return torch.ones(self.signal_shape)
-
     def refinable_quantities(self) -> dict[str, Refinable]:
         found: dict[str, Refinable] = {"probe": Probe(self, "probe")}
-        found["positions"] = StagePositions(self, "positions", unit="px", reach=1.0)
+        found["positions"] = Positions(self, "positions", unit="px", reach=1.0)
         if self.propagator is not None and (inner := self.propagator.refinable_quantities()):
             found |= {
                 k: v.behind_a_stage() for k, v in inner.items() if k not in (*found, "shifts")

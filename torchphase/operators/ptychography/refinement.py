@@ -6,25 +6,20 @@ import torch
 from torch import Tensor
 
 from torchphase._tensors import power, ratio, root
+from torchphase.operators.base import ILLUMINATION_FLOOR
 from torchphase.operators.ptychography.modes import orthogonalized
-from torchphase.operators.refinable import Evidence, Refinable
+from torchphase.operators.refinable import Evidence, Refinable, Transmission
 from torchphase.operators.scanning.windows import Scan
 
-# Entries of the probe that see less than this share of the most light are updated more slowly.
-EXPOSURE_FLOOR = 1e-2
 
-
-class Probe(Refinable):
+class Probe(Transmission):
     """The modes of the beam."""
 
     leads = True
 
-    def read(self) -> Tensor:
-        return super().read().to(super().read().dtype.to_complex())
-
     def curvature(self, evidence: Evidence) -> Tensor:
         seen = self.owner.seen_by_aperture(evidence.x)
-        return seen.clamp_min(EXPOSURE_FLOOR * seen.max())
+        return seen.clamp_min(ILLUMINATION_FLOOR * seen.max())
 
     def moved(self, before: Tensor, after: Tensor) -> float:
         """The change of shape, since the brightness of a probe is arbitrary."""
@@ -42,12 +37,15 @@ class Probe(Refinable):
 
 
 class Positions(Refinable):
-    """Whatever sets the corners of a scan's windows, one row for each frame."""
+    """The positions of a `Ptychography`, whose object must stay where it is while they move."""
+
+    needs_room = True
+    jumps = True
 
     def hop(self, frame_losses: Callable[[], Tensor]) -> None:
         """Move each window to the whole pixel beside its position at which its frame fits best.
 
-        A probe that is bright at the rim of its window makes the loss jump at every half pixel,
+        A probe that is bright at the edge of its window makes the loss jump at every half pixel,
         so descent alone would leave a position that is near one on the wrong side.
         """
         scan = self.owner
@@ -76,16 +74,6 @@ class Positions(Refinable):
         excess = (high - 0.49).relu() - (-0.49 - low).relu()
         return torch.where(high - low < 0.98, excess, (high + low) / 2 * (high - low < 1.3))
 
-    def release(self, others: Collection[Refinable]) -> None:
-        self.owner.anchors = None
-
-
-class StagePositions(Positions):
-    """The positions of a `Ptychography`, whose object must stay where it is while they move."""
-
-    needs_room = True
-    jumps = True
-
     def write(self, value: Tensor) -> Tensor:
         self.owner._held = self.owner._origin().cpu()
         self.owner.positions.data = value
@@ -103,7 +91,7 @@ class StagePositions(Positions):
                         mover.shift(scan.aperture()).reshape(scan.probe.shape).to(scan.probe.dtype)
                     )
                     self.write(scan.positions - drift)
-        super().release(others)
+        scan.anchors = None
 
     def confine(self) -> None:
         scan = self.owner

@@ -11,10 +11,8 @@ from torchphase._tensors import ArrayLike, any_true, power, ratio, tracks_gradie
 from torchphase.operators.base import Operator, field_shape
 from torchphase.operators.row_blocks import RowBlock, interleaved
 from torchphase.operators.scanning.windows import Scan
-from torchphase.operators.sweep import Part
+from torchphase.operators.sweep import Part, add_products
 
-# Pixels with less than this share of the peak illumination are updated more slowly.
-ILLUMINATION_FLOOR = 1e-2
 FEWEST_RUNS, LONGEST_RUN, RUN_DAMPING = 16, 8, 0.2
 # Shifted apertures are kept between the sweeps of a call up to this many entries in all.
 MOST_KEPT_ENTRIES = 2**25
@@ -95,8 +93,8 @@ class Scanning(Operator):
     ) -> Tensor:
         frame = self.measurement_shape[1:]
         w = w.reshape(*w.shape[: w.ndim + 1 - len(field_shape(self))], -1, *frame)
-        waves = apertures().conj() * self._from_detector(scan, w)
-        return scan.add_windows(waves.sum(-3) if waves.shape[-3] > 1 else waves.squeeze(-3), total)
+        waves = add_products(None, apertures().conj(), self._from_detector(scan, w), -3)
+        return scan.add_windows(waves, total)
 
     def forward_rows(self, x: Tensor, rows: slice) -> Tensor:
         aperture = self.aperture()
@@ -153,13 +151,8 @@ class Scanning(Operator):
             return self._spread(scan, shifted(scan), self.before_parts(x))
 
         def correct(scan: Scan, w: Tensor, x: Tensor) -> Tensor:
-            return (
-                x
-                + self.after_parts(
-                    self._gather(scan, shifted(scan), w, None) * run_inverse(scan, light)
-                )
-                / gain
-            )
+            change = self._gather(scan, shifted(scan), w, None) * run_inverse(scan, light)
+            return x + self.after_parts(change) / gain
 
         return [
             RowBlock(rows, functools.partial(forward, scan), functools.partial(correct, scan))
@@ -191,6 +184,10 @@ class Scanning(Operator):
         sums = (scan.windows(light).sum(0) for _, scan in self._block_scans(1, self.aperture()))
         return functools.reduce(Tensor.add_, sums)
 
+    def first_guess(self, seed: int) -> Tensor:
+        """A uniform, transparent object."""
+        return torch.ones(self.signal_shape)
+
     def squared_row_norms(self, precision: torch.dtype, device: torch.device) -> Tensor:
         return power(self.aperture()).sum() / math.prod(self._window)
 
@@ -202,8 +199,3 @@ def run_inverse(scan: Scan, light: Tensor) -> Tensor:
     """
     coverage = scan.add_windows(light.expand(len(scan), *light.shape), None)
     return ratio(1, coverage.lerp(coverage.max(), RUN_DAMPING))
-
-
-def floored_inverse(coverage: Tensor, floor: float) -> Tensor:
-    """1/coverage, no larger than at the share `floor` of the peak, and zero without light."""
-    return ratio(coverage > 0, torch.maximum(coverage, floor * coverage.max()))
