@@ -17,8 +17,6 @@ from torchphase.problem.blocks import Blocks, each
 
 # The nodes of the midpoint rule in |w|. They span the Gaussian down to exp(−NODES) of its peak.
 NODES = 10
-# The variance of read noise over the mean square of the negative values that it makes.
-READ_PER_NEGATIVE = 1.4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +48,8 @@ def noise_model(problem: Problem, noise: nn.Module | None) -> NoiseModel:
     law = Law() if noise is None else joint_law(noise, mean * problem.scale.square())
     if leaves_level_open(noise):
         counted = _is_counted(problem)
-        read = READ_PER_NEGATIVE * problem.read_noise.square()
+        # Dim pixels are evenly spread, so values −t have the density Q(t/σ), and E t² = 2σ²/3.
+        read = 3 / 2 * problem.read_noise.square()
         model = NoiseModel(zeros, read, counted if any_true(counted) else None)
     else:
         model = NoiseModel(law.shot * mean, law.read * mean**2, zeros == 0 if law.counted else None)

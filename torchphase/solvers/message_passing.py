@@ -39,6 +39,8 @@ SETTLED, SETTLED_WITH_DENOISER = 1e-5, 1e-3
 LEARNING_VARIANCE = 0.1
 # The share of a full step that the brightness and the estimate of the noise take.
 RELAXATION = 0.5
+# Beside outliers that estimate is shrunk at each step, or small ones would pass for noise.
+NOISE_BESIDE_OUTLIERS = 0.6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -173,8 +175,7 @@ class MessagePassing(Solver[Messages]):
         noise = state.noise
         if leaves_level_open(self.noise):
             shot = noise.shot.lerp(found.shot, RELAXATION).relu()
-            # Beside outliers it is also relaxed towards zero, or small ones would pass for noise.
-            shot = shot * (1 - RELAXATION) if self.rejects_outliers else shot
+            shot = shot * NOISE_BESIDE_OUTLIERS if self.rejects_outliers else shot
             noise = dataclasses.replace(noise, shot=shot)
         return dataclasses.replace(
             state,

@@ -15,7 +15,7 @@ from torchphase.initializers.spectral import FlatOrSpectral
 from torchphase.noise import NoiseLike, as_noise, has_outliers, leaves_level_open
 from torchphase.operators.base import Operator
 from torchphase.priors.combination import CombinedPrior, PriorLike
-from torchphase.priors.networks import FAINTEST_NOISE, visible_noise
+from torchphase.priors.networks import visible_noise
 from torchphase.problem.base import Problem
 from torchphase.problem.blocks import Blocks, each
 from torchphase.problem.statistics import median
@@ -34,6 +34,8 @@ REFLECTING_NOISE = 0.07
 # the contrast at first. Where the data fixes x, σ starts only so much higher than it ends, since
 # more would wipe out what is weakly measured.
 SIGMA_MARGIN, SHORT_RANGE = 1.3, 5.0
+# Elsewhere it starts at the picture's contrast, and ends at no less than this share of it.
+LONG_RANGE = 0.01
 # b in units of s², half a photon: without it √y is biased at dim pixels.
 OFFSET = 2.0
 # The weight of the prior, where that of a true proximal step would be one.
@@ -162,8 +164,8 @@ class PlugAndPlay(Solver[SplitState]):
     def _sigma(self, problem: Problem, state: SplitState, index: int) -> Tensor:
         """A geometric fall, which rests for the last tenth of its steps."""
         last = SIGMA_MARGIN * (state.noise / state.gain).sqrt()
-        if _must_search(problem):  # from the contrast to the faintest noise that a denoiser knows
-            first, last = state.contrast, torch.maximum(last, FAINTEST_NOISE * state.contrast)
+        if _must_search(problem):
+            first, last = state.contrast, torch.maximum(last, LONG_RANGE * state.contrast)
         else:
             first = torch.minimum(state.contrast, SHORT_RANGE * last)
         done = min(1.0, index / (0.9 * self._length(problem)))
