@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -133,3 +134,23 @@ def register(estimate: ArrayLike, reference: ArrayLike, ndim: int = 2) -> Tensor
 def registered_error(estimate: ArrayLike, truth: ArrayLike, ndim: int = 2) -> Tensor:
     """`relative_error` that also forgives a circular shift and the twin image."""
     return relative_error(register(estimate, truth, ndim), truth, ndim)
+
+
+def best_plane_wave(field: Tensor) -> tuple[Tensor, list[float]]:
+    """The w = exp(2πi (k·row/H + l·column/W)) with the largest |⟨w, field⟩|, and its turns (k, l).
+
+    The peak of the spectrum is found to 1/500 of a turn, by the upsampled transform of
+    Guizar-Sicairos, Thurman and Fienup, "Efficient subpixel image registration algorithms".
+    """
+    from skimage.registration import phase_cross_correlation
+
+    values = np.fft.ifftshift(field.numpy(force=True))  # the library puts the origin at index 0
+    options = {"space": "fourier", "normalization": None, "upsample_factor": 500}
+    turns = (
+        phase_cross_correlation(np.ones_like(values), values, **options)[0]
+        if values.any()
+        else (0, 0)
+    )
+    down, across = (k * np.arange(n) / n for k, n in zip(turns, values.shape, strict=True))
+    wave = torch.from_numpy(np.exp(2j * np.pi * (down[:, None] + across)))
+    return wave.to(field.device), [float(k) for k in turns]

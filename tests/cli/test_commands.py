@@ -1,3 +1,4 @@
+import functools
 import shutil
 import subprocess
 import sys
@@ -13,7 +14,7 @@ from PIL import Image
 import torchphase as tp
 from tests.cases import OPERATORS, photograph, signal_for
 from torchphase import io
-from torchphase.cli import main, reconstruct
+from torchphase.cli import main
 from torchphase.io.descriptions import SOLVER_NAMES
 
 CONFIGS = Path(__file__).parents[2] / "configs"
@@ -169,13 +170,16 @@ def test_a_folder_job_survives_a_bad_file_and_an_interruption(
     (scratch / "in/2.npz").write_bytes(b"PK broken")
     (scratch / "in/notes.txt").write_text("stray")
 
+    load = io.load_problem
+
+    @functools.wraps(load)
     def interrupted(source, **options):
         if source.name == "10.npz":
             raise KeyboardInterrupt
-        return io.load_problem(source, **options)
+        return load(source, **options)
 
     with monkeypatch.context() as patch:
-        patch.setattr(reconstruct, "load_problem", interrupted)
+        patch.setattr(io, "load_problem", interrupted)
         assert run("reconstruct in -o out") == 130
     assert "2.npz: failed" in capsys.readouterr().err
     written = (scratch / "out/1.npz").stat().st_mtime_ns

@@ -23,10 +23,10 @@ from tests.io.scans import (
 )
 from torchphase.cli import main
 from torchphase.io import load_problem
-from torchphase.io.fields import collect
-from torchphase.io.framing import Framing
-from torchphase.io.geometry import resolve
 from torchphase.io.guards import MAX_BYTES
+from torchphase.io.loading.fields import collect
+from torchphase.io.loading.framing import Framing
+from torchphase.io.loading.geometry import resolve
 
 pytestmark = pytest.mark.usefixtures("scratch")
 

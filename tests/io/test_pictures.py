@@ -8,8 +8,8 @@ import torch
 import torchphase as tp
 from tests.io.forms import OP, X
 from torchphase import io
-from torchphase.io import figures
-from torchphase.io.phases import level_phase
+from torchphase.plotting.phases import level_phase
+from torchphase.plotting.results import result_figure
 
 pytestmark = pytest.mark.usefixtures("scratch")
 
@@ -23,32 +23,29 @@ def result_with(x, pixel_size):
     return dataclasses.replace(result, x=x, pixel_size=pixel_size)
 
 
-def drawn(monkeypatch, result, **options):
-    kept = []
-    monkeypatch.setattr(figures, "write_figure", lambda figure, *_: kept.append(figure))
-    io.draw_result("r.png", result, **options)
-    return kept[0].axes
+def drawn(result, unwrap=False):
+    return result_figure(result, unwrap).axes
 
 
 def test_a_wrapped_ramp_is_found_where_there_is_light():
     light = (COLUMNS < 45).float()
     phase = torch.where(light > 0, 0.83 * ROWS - 2.1 * COLUMNS + 1, 0)
-    levelled, ramp = level_phase(torch.polar(5 - 4 * light, phase), light)
+    levelled, ramp = level_phase(torch.polar(torch.where(light > 0, 1, torch.nan), phase))
     assert levelled.angle()[light > 0].abs().max() < 0.01
     assert ramp == pytest.approx(0.83 * 48 + 2.1 * 60, abs=0.02)
 
 
-def test_the_phase_is_levelled_and_unwrapped_on_request(monkeypatch):
+def test_the_phase_is_levelled_and_unwrapped_on_request():
     result = result_with(torch.exp(1j * (BUMP + 0.4 * COLUMNS)), None)
-    assert drawn(monkeypatch, result)[1].images[0].get_array().max() <= np.pi
-    panel = drawn(monkeypatch, result, unwrap=True)[1]
+    assert drawn(result)[1].images[0].get_array().max() <= np.pi
+    panel = drawn(result, unwrap=True)[1]
     assert np.abs(panel.images[0].get_array() - BUMP.numpy()).max() < 0.1
     assert "ramp of 24.0" in panel.get_title() and not panel.artists
 
 
-def test_the_scale_bar_is_as_long_as_it_says(monkeypatch):
-    panel = drawn(monkeypatch, result_with(torch.exp(1j * BUMP), (8e-7, 4e-7)))[0]
-    bar, label = panel.artists[0].get_child().get_children()
+def test_the_scale_bar_is_as_long_as_it_says():
+    panel = drawn(result_with(torch.exp(1j * BUMP), (8e-7, 4e-7)))[0]
+    bar, label = panel.artists[0].size_bar, panel.artists[0].txt_label
     ends = panel.transData.inverted().transform(bar.get_window_extent())
     assert label.get_text() == "5 µm" and np.ptp(ends[:, 0]) == pytest.approx(12.5)
     assert panel.get_aspect() == 2

@@ -5,15 +5,10 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from torchphase.cli.console import spell_missing_letters
+from torchphase.cli.console import one_line, spell_missing_letters
 from torchphase.cli.parser import LIGHTNING_COMMANDS, parse
 
 REFUSED, INTERRUPTED = 2, 130
-
-
-def one_line(error: BaseException) -> str:
-    """The message of an error, without line breaks."""
-    return " ".join(str(error).split()) or type(error).__name__
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -5,9 +5,9 @@ from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
 
-from torchphase.cli.entry import one_line
+from torchphase.cli.console import one_line
 from torchphase.io.folders import result_names, split_key
-from torchphase.io.results import check_result_destination, is_finished
+from torchphase.io.results import is_pending
 
 
 def is_folder(output: str) -> bool:
@@ -17,22 +17,14 @@ def is_folder(output: str) -> bool:
 
 def run_job(files: list[Path], options: Namespace, work: Callable[[Path, Path], bool]) -> int:
     """Call `work(input, output)` on each file. A failure is reported, and the others go on."""
-    tasks = []
+    resuming = "go on from there with --resume, or " * (options.command == "reconstruct")
+    cure, tasks = f"{resuming}replace it with --overwrite", []
     for file, name in zip(files, result_names(files), strict=True):
         destination = Path(options.output) / f"{name}.{options.format}"
         if destination.parent.resolve() == split_key(file)[0].parent.resolve():
             raise ValueError(f"results would mix with the inputs in {options.output}; use another")
-        if options.resume and is_finished(destination):
-            continue
-        try:
-            tasks.append(
-                (file, check_result_destination(destination, options.overwrite or options.resume))
-            )
-        except FileExistsError:
-            cure = "go on from there with --resume, or " * (options.command == "reconstruct")
-            raise FileExistsError(
-                f"{destination} exists; {cure}replace it with --overwrite"
-            ) from None
+        if is_pending(destination, options.overwrite, options.resume, cure):
+            tasks.append((file, destination))
     failed = 0
     for file, destination in tasks:
         try:

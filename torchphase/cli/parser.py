@@ -15,6 +15,10 @@ LIGHTNING_COMMANDS = {
     "test": "score a solver on the test data",
     "predict": "reconstruct every file of a folder, on one device or many",
 }
+# Each choice of --prior, and its class.
+PRIORS = {name: name for name in ("real", "non-negative", "absorption", "empty-background")}
+PRIORS |= {"image": "ImagePrior", "sparse": "Sparse"}
+NOISES = "poisson, poisson:MEAN_COUNT, gaussian:SIGMA, shot:ALPHA or outliers:SHARE"
 _SOLVER_PREFIX = "--solver."
 _REFINABLE = (
     "auto", "probe", "positions", "distances", "shifts", "pupil", "directions", "defocus", "masks",
@@ -82,14 +86,13 @@ def _add_solving(parser: argparse.ArgumentParser) -> None:
     )
     add("--iterations", "--max-iterations", type=_WHOLE, metavar="N", help="the most to run")
     add("--step", help="a number, or 'backtracking'")
-    priors = ("real", "non-negative", "absorption", "empty-background", "image", "sparse")
-    add("--prior", action="append", choices=priors, help="what the signal is")
+    add("--prior", action="append", choices=PRIORS, help="what the signal is")
     add(
         "--noise",
         action="append",
         metavar="KIND[:LEVEL]",
-        help="the noise in the data: poisson, poisson:MEAN_COUNT, gaussian:SIGMA, shot:ALPHA or "
-        "outliers:SHARE; repeat it for several. By default it is estimated where needed",
+        help=f"the noise in the data: {NOISES}; repeat it for several. By default it is estimated "
+        "where needed",
     )
     add("--total-variation", type=_POSITIVE, metavar="WEIGHT", help="smooth between steps")
     add("--tolerance", type=_POSITIVE, help="the residual that counts as solved")

@@ -1,61 +1,37 @@
 """`torchphase reconstruct`."""
 
-import contextlib
 import functools
+import inspect
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from torchphase import io
 from torchphase.cli.jobs import is_folder, run_job
-from torchphase.cli.solving import checked_device, make_solver, report, solve
+from torchphase.cli.solving import checked_device, chosen_parts, report, solve
 from torchphase.io.arrays import Source
-from torchphase.io.checkpoints import read_checkpoint, restore
-from torchphase.io.descriptions import ForeignClassError
-from torchphase.io.fields import read_shared
-from torchphase.io.figures import draw_result
 from torchphase.io.folders import measurement_files, named_files, natural_order
-from torchphase.io.loading import load_problem
-from torchphase.io.results import check_result_destination, save_result
+from torchphase.io.loading.fields import NAMES, PARAMETERS, read_shared
+from torchphase.io.results import check_result_destination
 from torchphase.io.writing import check_destination
-from torchphase.operators.base import Operator
 from torchphase.reconstruction.result import Status
-from torchphase.solvers.base import Solver
-
-# The options that go to `load_problem` under their own names.
-_READING = (
-    "masks", "matrix", "valid", "dark", "flat", "support", "probe", "positions", "parameters",
-    "signal_shape", "wavelength", "pixel_size", "distances", "focus_distance",
-    "amplitude", "centered", "phase_masks", "saturation", "orientation", "center", "crop", "bin",
-    "stack_axis", "decimal", "max_bytes", "padding", "border", "autofocus", "modes", "calibration",
-    "numerical_aperture", "led_pitch", "led_height", "led_offset", "led_shape", "led_order",
-    "glass_thickness", "glass_index", "directions", "pupil", "defocus", "upsampling",
-)  # fmt: skip
 
 
 def _reading_options(options: Namespace) -> dict[str, Any]:
-    reading = {name: getattr(options, name) for name in _READING}
+    """The options that `load_problem` takes under the same names."""
+    taken = {*NAMES, PARAMETERS, *inspect.signature(io.load_problem).parameters}
+    reading = {name: value for name, value in vars(options).items() if name in taken}
     for name in ("distances", "flat"):
         if reading[name] is not None and len(reading[name]) == 1:
             reading[name] = reading[name][0]
     return reading | {"autofocus": options.focus_range or options.autofocus}
 
 
-def _trained_parts(options: Namespace) -> tuple[Solver[Any] | None, Operator | None]:
-    """The solver, and the operator of the checkpoint if there is one."""
-    if options.checkpoint is None:
-        return make_solver(options), None
-    content, operator = read_checkpoint(options.checkpoint, options.max_bytes), None
-    # An operator with the user's own code cannot be built, and the data may not need it.
-    with contextlib.suppress(ForeignClassError):
-        operator = restore(content, "operator", (), options.max_bytes)
-    return make_solver(options, content), operator
-
-
 def run(options: Namespace) -> int:
     """Solve one problem, or each of many."""
-    solver, operator = _trained_parts(options)
+    solver, operator = chosen_parts(options)
     checked_device(options.device)
     reading = _reading_options(options)
     overrides = {} if options.refine is None else {"refine": options.refine}
@@ -64,14 +40,16 @@ def run(options: Namespace) -> int:
         raise ValueError("--unwrap is for the phase in a figure; name one with --picture")
 
     def work(source: Source, destination: Path, fields: dict[str, Any]) -> bool:
-        problem = load_problem(source, operator=operator, **fields)
+        problem = io.load_problem(source, operator=operator, **fields)
         name = f"{len(source)} files" if isinstance(source, list) else source
         print(f"{name}: {problem.understood}", flush=True)
         result, seconds = solve(problem, solver, options, **overrides)
-        save_result(destination, result, overwrite=options.overwrite or options.resume)
+        io.save_result(destination, result, overwrite=options.overwrite or options.resume)
         report(destination, problem, result, seconds)
         if options.picture is not None:
-            draw_result(options.picture, result, unwrap=options.unwrap, overwrite=options.overwrite)
+            io.draw_result(
+                options.picture, result, unwrap=options.unwrap, overwrite=options.overwrite
+            )
         return not np.any(result.status == Status.DIVERGED)
 
     inputs = options.inputs

@@ -11,10 +11,10 @@ from torchphase._tensors import derived_seed
 from torchphase.cli.jobs import is_folder, run_job
 from torchphase.io.checkpoints import load_operator
 from torchphase.io.folders import expand_files
+from torchphase.io.formats.rasters import IMAGE_SUFFIXES
 from torchphase.io.guards import check_size
 from torchphase.io.photographs import read_image
 from torchphase.io.problems import StoredProblem, save_problem
-from torchphase.io.rasters import IMAGE_SUFFIXES
 from torchphase.io.writing import ARRAY_SUFFIXES, check_destination
 
 

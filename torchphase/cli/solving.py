@@ -1,29 +1,31 @@
 """What `demo` and `reconstruct` share: options to a solver, and a result to a summary."""
 
+import contextlib
 import sys
 import time
 import warnings
 from argparse import Namespace
-from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import nn
 
 import torchphase as tp
-from torchphase.cli.parser import parse_yaml
-from torchphase.io.checkpoints import read_checkpoint, restore_solver
-from torchphase.io.descriptions import SOLVER_NAMES, build, find_class
+from torchphase.cli.parser import NOISES, PRIORS, parse_yaml
+from torchphase.io.checkpoints import read_checkpoint, restore, restore_solver
+from torchphase.io.descriptions import SOLVER_NAMES, ForeignClassError, build, find_class
 from torchphase.io.problems import StoredProblem
 from torchphase.reconstruction.result import summary_parts
 
+_NOISES = {
+    "poisson": tp.PoissonNoise,
+    "gaussian": tp.GaussianNoise,
+    "shot": tp.ShotNoise,
+    "outliers": tp.OutlierNoise,
+}
 
-def make_solver(options: Namespace, content: dict[str, Any] | None = None) -> tp.Solver[Any] | None:
-    """The solver that the options ask for; None leaves the choice to `reconstruct`.
 
-    Args:
-        content: that of the checkpoint, if it has been read already.
-    """
+def chosen_parts(options: Namespace) -> tuple[tp.Solver[Any] | None, tp.Operator | None]:
+    """The solver, or None to leave the choice to `reconstruct`, and any checkpoint's operator."""
     arguments = dict(options.solver_options)
     if options.step is not None:
         arguments["step"] = parse_yaml(options.step, "--step")
@@ -32,35 +34,29 @@ def make_solver(options: Namespace, content: dict[str, Any] | None = None) -> tp
     if options.checkpoint is not None:
         if arguments or options.solver:
             raise ValueError("a checkpoint fixes the solver and its options; leave those out")
-        content = content or read_checkpoint(options.checkpoint, options.max_bytes)
-        return restore_solver(content, options.checkpoint, (), options.max_bytes)
+        content, operator = read_checkpoint(options.checkpoint, options.max_bytes), None
+        # An operator with the user's own code cannot be built, and the data may not need it.
+        with contextlib.suppress(ForeignClassError):
+            operator = restore(content, "operator", (), options.max_bytes)
+        return restore_solver(content, options.checkpoint, (), options.max_bytes), operator
     if options.solver is None and not arguments:
-        return None
+        return None, None
     name = options.solver or "AmplitudeLBFGS"
     kind = find_class(name)
     if kind is None or not issubclass(kind, tp.Solver):
         raise ValueError(f"there is no solver {name!r}; choose from {', '.join(SOLVER_NAMES)}")
-    return build({"class_path": name, "init_args": arguments})
+    return build({"class_path": name, "init_args": arguments}), None
 
 
 def make_noise(text: str) -> tp.Noise:
     """The noise that one `--noise KIND[:LEVEL]` names."""
-    kinds: dict[str, Callable[[float], tp.Noise]] = {
-        "poisson": tp.PoissonNoise,
-        "gaussian": tp.GaussianNoise,
-        "shot": tp.ShotNoise,
-        "outliers": tp.OutlierNoise,
-    }
     if text == "poisson":
         return tp.PoissonNoise()
     kind, _, level = text.partition(":")
     try:
-        make, number = kinds[kind], float(level)
+        make, number = _NOISES[kind], float(level)
     except (KeyError, ValueError):
-        raise ValueError(
-            "--noise takes poisson, poisson:MEAN_COUNT, gaussian:SIGMA, shot:ALPHA or "
-            f"outliers:SHARE; got {text!r}"
-        ) from None
+        raise ValueError(f"--noise takes {NOISES}; got {text!r}") from None
     return make(number)
 
 
@@ -77,15 +73,7 @@ def solve(
     problem: StoredProblem, solver: tp.Solver[Any] | None, options: Namespace, **overrides: Any
 ) -> tuple[tp.Result, float]:
     """The result, and the seconds it took."""
-    known = {
-        "real": tp.Real,
-        "non-negative": tp.NonNegative,
-        "absorption": tp.Absorption,
-        "empty-background": tp.EmptyBackground,
-        "image": tp.ImagePrior,
-        "sparse": tp.Sparse,
-    }
-    priors: list[nn.Module] = [known[name]() for name in options.prior or ()]
+    priors = [build({"class_path": PRIORS[name]}) for name in options.prior or ()]
     if options.total_variation is not None:
         priors.append(tp.TotalVariation(options.total_variation))
     settings = {

@@ -6,11 +6,10 @@ file, the cause and the cure.
 
 from torchphase.io.arrays import read_array
 from torchphase.io.checkpoints import load_operator, load_solver, save_solver
-from torchphase.io.figures import draw_result
-from torchphase.io.loading import load_problem
+from torchphase.io.loading.problem import load_problem
 from torchphase.io.photographs import list_images, read_image, write_image
 from torchphase.io.problems import StoredProblem, save_problem
-from torchphase.io.results import load_result, save_result
+from torchphase.io.results import draw_result, load_result, save_result
 
 __all__ = [
     "StoredProblem",

@@ -7,8 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchphase.io.containers import container_kind, open_container, read_npy
 from torchphase.io.folders import FRAME_GROUPS, expand_files, is_many, split_key
+from torchphase.io.formats.containers import CONTAINERS, file_kind, numeric, read_npy
+from torchphase.io.formats.rasters import (
+    read_frames,
+    read_tiff_frames,
+)
+from torchphase.io.formats.text import read_text
 from torchphase.io.guards import (
     MAX_BYTES,
     PathLike,
@@ -17,22 +22,13 @@ from torchphase.io.guards import (
     existing_file,
     reading,
 )
-from torchphase.io.rasters import IMAGE_SUFFIXES, TIFF_SIGNATURES, read_frames, read_tiff_frames
-from torchphase.io.text import read_text
+from torchphase.io.layouts.recognition import FRAME_KEYS, open_file
 
 Source = PathLike | Sequence[PathLike]
 
 # What is read from a file of several arrays when no key is given.
 INTENSITY_NAMES, AMPLITUDE_NAMES = ("intensity", "intensities"), ("amplitude", "amplitudes")
-# Where CXI, NeXus, PtyLab and ptychodus keep their frames.
-STANDARD_DATASETS = (
-    "entry_1/data_1/data",
-    "entry_1/instrument_1/detector_1/data",
-    "entry/data/data",
-    "ptychogram",
-    "dp",
-)
-DATA_NAMES = (*INTENSITY_NAMES, *AMPLITUDE_NAMES, *STANDARD_DATASETS)
+DATA_NAMES = (*INTENSITY_NAMES, *AMPLITUDE_NAMES, *FRAME_KEYS)
 
 
 class Stored(NamedTuple):
@@ -76,34 +72,22 @@ def read_stored(
     return stored._replace(values=numeric(stored.values, source))
 
 
-def numeric(array: np.ndarray, name: object) -> np.ndarray:
-    """The array in native byte order, if it holds numbers."""
-    if array.dtype.kind not in "biufc" or array.size == 0:
-        raise RefusedError(
-            f"{name} must hold numbers, but has type {array.dtype} and shape {array.shape}"
-        )
-    return array.astype(array.dtype.newbyteorder("="), copy=False)
-
-
 def _read_file(
     path: Path, key: str | None, names: Sequence[str], decimal: str | None, max_bytes: int
 ) -> Stored:
-    if container_kind(path):
-        with open_container(path, max_bytes) as container:
+    kind = file_kind(path)
+    if kind in CONTAINERS:
+        with open_file(path, max_bytes) as container:
             key = container.choose(key, names)
             return Stored(container.read(key), container.origin, key)
     if key is not None:
         raise RefusedError(f"{path} holds a single array and no keys; leave out ':{key}'")
-    with path.open("rb") as file:
-        head = file.read(6)
-        if head == b"\x93NUMPY":
-            file.seek(0)
-            with reading(path, "a .npy file"):
-                return Stored(read_npy(file, path.stat().st_size, path, max_bytes), "array")
-    if head[:4] in TIFF_SIGNATURES:
-        return Stored(read_tiff_frames(path, max_bytes), "frames")
-    if path.suffix.lower() in IMAGE_SUFFIXES or head.startswith(b"\x89PNG"):
-        return Stored(read_frames(path, max_bytes), "frames")
+    if kind == "npy":
+        with path.open("rb") as file, reading(path, "a .npy file"):
+            return Stored(read_npy(file, path.stat().st_size, path, max_bytes), "array")
+    if kind in ("tiff", "picture"):
+        read = read_tiff_frames if kind == "tiff" else read_frames
+        return Stored(read(path, max_bytes), "frames")
     if path.suffix.lower() == ".npy":
         raise RefusedError(f"{path} is truncated, pickled or not a .npy file; use numpy.save")
     columns_expected = bool({"matrix", "positions"} & set(names))

@@ -9,7 +9,6 @@ import torch
 from torch import nn
 
 from torchphase import __version__
-from torchphase.io.budget import build_within, check_tensors
 from torchphase.io.descriptions import describe
 from torchphase.io.guards import (
     FORMAT_VERSION,
@@ -21,6 +20,7 @@ from torchphase.io.guards import (
     existing_file,
     reading,
 )
+from torchphase.io.size_limits import build_within, check_tensors
 from torchphase.io.stored_calibration import is_result, read_calibration
 from torchphase.io.writing import atomic
 from torchphase.operators.base import Operator
@@ -116,7 +116,7 @@ def load_operator(
     path: PathLike, *, classes: Sequence[Any] = (), max_bytes: int = MAX_BYTES
 ) -> Operator:
     """The operator in a checkpoint, or the refined one in a result. See `load_solver`."""
-    if is_result(existing_file(path), max_bytes):
+    if is_result(path, max_bytes):
         return read_calibration(path, max_bytes)[0]
     operator = restore(read_checkpoint(path, max_bytes), "operator", classes, max_bytes)
     if not isinstance(operator, Operator):

@@ -8,8 +8,9 @@ from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from torchphase.io.formats.rasters import IMAGE_SUFFIXES
 from torchphase.io.guards import PathLike, RefusedError
-from torchphase.io.rasters import IMAGE_SUFFIXES
+from torchphase.io.layouts.ptychodus import parameter_file
 
 CONTAINER_SUFFIXES = (".npz", ".mat", ".h5", ".hdf5", ".hdf", ".cxi", ".nxs")
 _TIFF = (".tif", ".tiff")
@@ -104,12 +105,6 @@ def measurement_files(places: Sequence[PathLike], beside: Iterable[object]) -> l
     sources = expand_files(places, *_PROBLEM_GROUPS, without=named_files(beside))
     companions = {parameter_file(split_key(source)[0]) for source in sources}
     return [source for source in sources if split_key(source)[0] not in companions]
-
-
-def parameter_file(patterns: Path) -> Path | None:
-    """NAME_para.hdf5, if it lies beside NAME_dp.hdf5, as ptychodus exports them."""
-    file = patterns.with_name(f"{patterns.stem.removesuffix('_dp')}_para{patterns.suffix}")
-    return file if patterns.stem.endswith("_dp") and file.is_file() else None
 
 
 def result_names(sources: Sequence[Path]) -> list[str]:

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +17,13 @@ class RefusedError(ValueError):
     """A message that is already fit for the user."""
 
 
-def flags(names: Sequence[str]) -> str:
-    """The options of the command for some fields, for a message."""
-    return " and ".join(f"--{name.replace('_', '-')}" for name in names)
+def require(fields: Collection[str], names: Sequence[str], setup: str) -> None:
+    """Refuse a set-up that lacks some of its fields, and name their options."""
+    if missing := [name for name in names if name not in fields]:
+        flags = " and ".join(f"--{name.replace('_', '-')}" for name in missing)
+        raise RefusedError(
+            f"{setup} also needs {' and '.join(missing)}; give {flags}, with lengths in metres"
+        )
 
 
 def existing_file(path: PathLike) -> Path:

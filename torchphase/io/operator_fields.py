@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from torchphase._tensors import as_floating, as_tensor
-from torchphase.io.budget import build_within, check_operators
 from torchphase.io.descriptions import build, describe, replace_leaves
-from torchphase.io.guards import RefusedError, flags, reading
+from torchphase.io.guards import RefusedError, reading, require
+from torchphase.io.size_limits import build_within, check_operators
+from torchphase.io.writing import as_arrays
 from torchphase.operators.base import Operator
 from torchphase.operators.coded_diffraction import CodedDiffraction
 from torchphase.operators.dense import DenseOperator, GaussianOperator
@@ -42,20 +43,19 @@ def to_fields(operator: Operator) -> dict[str, np.ndarray]:
         fields["matrix"] = operator.matrix.to_dense()
     elif type(operator) is OversampledFourier:
         fields["padded_shape"] = operator.padded_shape
-    elif _is_plain_flight(operator):
+    elif _is_plain_propagation(operator):
         fields |= _geometry(operator)
-    elif type(operator) is Ptychography and (propagator is None or _is_plain_flight(propagator)):
+    elif type(operator) is Ptychography and (
+        propagator is None or _is_plain_propagation(propagator)
+    ):
         fields |= {"probe": operator.probe, "positions": operator.positions}
         fields |= {} if propagator is None else _geometry(propagator)
     else:
         return described(operator)
-    return {
-        k: v.numpy(force=True) if isinstance(v, Tensor) else np.asarray(v)
-        for k, v in fields.items()
-    }
+    return as_arrays(fields)
 
 
-def _is_plain_flight(operator: Any) -> bool:
+def _is_plain_propagation(operator: Any) -> bool:
     """Whether the fields say all of it. A reader of version 1 would pass over any others."""
     if type(operator) is not Propagation:
         return False
@@ -114,12 +114,9 @@ def from_fields(fields: Fields, data_shape: tuple[int, ...], max_bytes: int) -> 
         operator = _ptychography(fields, shape, data_shape)
     elif "distances" in fields:
         border = _margin(fields, "border")
-        frame = tuple(
-            np.add(
-                data_shape[-2:], 2 * np.asarray(border) * np.greater(data_shape[-2:], 1)
-            ).tolist()
-        )
-        operator = _propagation(fields, shape or frame, border)
+        frame = np.array(data_shape[-2:])
+        with_border = tuple((frame + 2 * np.asarray(border) * (frame > 1)).tolist())
+        operator = _propagation(fields, shape or with_border, border)
     elif shape is not None or "support" in fields or "padded_shape" in fields:
         shape = shape or (fields["support"].shape if "support" in fields else None)
         padded = _whole_numbers(fields, "padded_shape") or data_shape[-len(shape or ()) :]
@@ -145,10 +142,7 @@ def _margin(fields: Fields, name: str) -> int | tuple[int, ...]:
 
 
 def _microscope(fields: Fields, frame: tuple[int, ...]) -> FourierPtychography:
-    if missing := [
-        n for n in ("wavelength", "pixel_size", "numerical_aperture") if n not in fields
-    ]:
-        raise RefusedError(f"frames lit from many directions also need {flags(missing)}")
+    require(fields, ("wavelength", "pixel_size", "numerical_aperture"), "Fourier ptychography")
     pixel, pupil = fields["pixel_size"].ravel(), fields.get("pupil")
     if np.ptp(pixel) > 1e-6 * pixel[0]:
         raise RefusedError(f"Fourier ptychography needs square pixels; got {pixel.tolist()}")
@@ -167,11 +161,7 @@ def _microscope(fields: Fields, frame: tuple[int, ...]) -> FourierPtychography:
 def _propagation(
     fields: Fields, shape: tuple[int, ...], border: int | tuple[int, ...] = 0
 ) -> Propagation:
-    missing = [name for name in GEOMETRY if name not in fields]
-    if missing:
-        raise RefusedError(
-            f"propagation also needs {' and '.join(missing)}, in metres; give {flags(missing)}"
-        )
+    require(fields, GEOMETRY, "propagation")
     distances = fields["distances"]
     single = distances.size == 1 and distances.ndim != 1
     return Propagation(

@@ -1,6 +1,5 @@
 """Photographs in, and pictures of signals out."""
 
-import math
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -10,9 +9,10 @@ from torch import Tensor
 
 from torchphase._tensors import ArrayLike, as_floating
 from torchphase.io.folders import list_files
+from torchphase.io.formats.rasters import IMAGE_SUFFIXES, open_picture, pixels, read_tiff
 from torchphase.io.guards import MAX_BYTES, PathLike, existing_file
-from torchphase.io.rasters import IMAGE_SUFFIXES, open_picture, pixels, read_tiff
 from torchphase.io.writing import atomic
+from torchphase.plotting.pictures import as_picture, white_level
 
 _ORIENTATION_TAG, _BITS_TAG = 0x0112, 0x0102
 # For each EXIF orientation: whether to mirror, then how many quarter turns to the left.
@@ -62,24 +62,6 @@ def read_image(
     if picture.ndim == 2:
         return picture
     return picture @ picture.new_tensor(_LUMA) if grey else picture.permute(2, 0, 1).contiguous()
-
-
-def as_picture(values: Tensor) -> np.ndarray:
-    """Real (..., H, W) as one picture: (3, H, W) is colour, and other batches are tiled."""
-    values = values.detach().cpu()
-    values = values[None] if values.ndim == 1 else values
-    colour = values.ndim > 2 and values.shape[-3] == 3
-    tiles = values.reshape(-1, 3 if colour else 1, *values.shape[-2:])
-    columns = math.ceil(math.sqrt(len(tiles)))
-    tiles = torch.cat([tiles, tiles.new_zeros(-len(tiles) % columns, *tiles.shape[1:])])
-    sheet = tiles.unflatten(0, (-1, columns)).permute(0, 3, 1, 4, 2).flatten(0, 1).flatten(1, 2)
-    return (sheet if colour else sheet[..., 0]).numpy()
-
-
-def white_level(values: Tensor) -> float:
-    """1 for what looks like a photograph in 0–1, and otherwise the largest value."""
-    peak = float(values.max())
-    return 1.0 if not peak > 0 or 0.2 < peak < 1.3 else peak
 
 
 def write_image(

@@ -1,7 +1,9 @@
-"""Result files."""
+"""Result files, and the figure of a result."""
 
+import contextlib
 import json
 import math
+import re
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +12,9 @@ import torch
 from torch import Tensor
 
 from torchphase import __version__
-from torchphase.io.containers import container_kind, open_container
 from torchphase.io.descriptions import describe, replace_leaves
+from torchphase.io.formats.containers import CONTAINERS, file_kind, open_container
+from torchphase.io.formats.rasters import open_picture, read_tiff
 from torchphase.io.guards import (
     FORMAT_VERSION,
     MAX_BYTES,
@@ -21,12 +24,18 @@ from torchphase.io.guards import (
     existing_file,
     reading,
 )
+from torchphase.io.operator_fields import described
 from torchphase.io.photographs import write_image
-from torchphase.io.rasters import TIFF_SIGNATURES, open_picture, read_tiff
-from torchphase.io.stored_calibration import calibration_fields, changes
-from torchphase.io.understanding import length_unit
-from torchphase.io.writing import ARRAY_SUFFIXES, atomic, check_destination, write_arrays
+from torchphase.io.writing import (
+    ARRAY_SUFFIXES,
+    as_arrays,
+    atomic,
+    check_destination,
+    write_arrays,
+    write_figure,
+)
 from torchphase.metrics import align_phase
+from torchphase.plotting.pictures import length_unit
 from torchphase.reconstruction.result import Result, Status
 
 RESULT_SUFFIXES = (*ARRAY_SUFFIXES, ".tif", ".tiff", ".png")
@@ -34,6 +43,18 @@ RESULT_SUFFIXES = (*ARRAY_SUFFIXES, ".tif", ".tiff", ".png")
 NEGLIGIBLE_PHASE = 0.01
 # The line of an ImageJ description that holds our metadata.
 _IMAGEJ_KEY = "torchphase_record"
+# The attributes of a result that every format holds, and those that only files of arrays do.
+_RECORDED = (
+    "seed",
+    "tolerance",
+    "residual",
+    "iterations",
+    "solved",
+    "estimated_error",
+    "pixel_size",
+)
+_ARRAYS = ("history", "rejected", "suspect", "inlier_residual")
+NOMINAL_POSITIONS = "nominal_positions"
 
 
 def phase_picture(path: Path) -> Path:
@@ -64,57 +85,45 @@ def save_result(path: PathLike, result: Result, *, overwrite: bool = False) -> N
     file = check_result_destination(path, overwrite)
     x = align_phase(result.x, ndim=len(result.operator.signal_shape))
     settings = replace_leaves(describe(result.solver), Tensor, lambda t: f"array {tuple(t.shape)}")
-    record = {
-        "format_version": FORMAT_VERSION,
-        "version": __version__,
-        "solver": type(result.solver).__name__,
-        "settings": json.dumps(settings),
-        "seed": result.seed,
-        "tolerance": result.tolerance,
-        "notes": json.dumps(result.notes),
-        "stages": json.dumps(result.stages),
-        "refined": changes(result),
-        "status": np.asarray(result.status).tolist(),
-        "residual": result.residual.numpy(force=True),
-        "iterations": result.iterations.numpy(force=True),
-        "solved": result.solved.numpy(force=True),
-    }
-    if result.estimated_error is not None:
-        record["estimated_error"] = result.estimated_error.numpy(force=True)
-    if result.pixel_size is not None:
-        record["pixel_size"] = result.pixel_size
-    fields = {key: np.asarray(value) for key, value in record.items()}
+    moves = {name: {"moved": c.moved, "unit": c.unit} for name, c in result.refined.items()}
+    texts = {"settings": settings, "notes": result.notes, "stages": result.stages, "refined": moves}
+    record = as_arrays(
+        {"format_version": FORMAT_VERSION, "version": __version__}
+        | {"solver": type(result.solver).__name__, "status": np.asarray(result.status).tolist()}
+        | {name: json.dumps(text) for name, text in texts.items()}
+        | {name: getattr(result, name) for name in _RECORDED}
+    )
     if file.suffix.lower() in ARRAY_SUFFIXES:
-        is_scan = result.operator.traits().scan
-        tensors: dict[str, Any] = {
-            "x": x,
-            "history": result.history,
-            "rejected": result.rejected,
-            "suspect": result.suspect,
-            "inlier_residual": result.inlier_residual,
-            "probe": getattr(result.operator, "probe", None) if is_scan else None,
-        }
-        arrays = {
-            key: value.numpy(force=True) for key, value in tensors.items() if value is not None
-        }
-        arrays |= calibration_fields(result, {*arrays, *fields, "operator"} - {"probe"})
-        write_arrays(file, arrays | fields, overwrite)
-        return
-    plain = {key: value.tolist() for key, value in fields.items()}
-    if file.suffix.lower() == ".png":
-        _write_png(file, x, plain, overwrite)
+        write_arrays(file, _arrays(result, x, record), overwrite)
     else:
-        _write_tiff(file, x, plain, overwrite)
+        write = _write_png if file.suffix.lower() == ".png" else _write_tiff
+        write(file, x, {key: value.tolist() for key, value in record.items()}, overwrite)
 
 
-def has_phase(x: Tensor) -> bool:
+def _arrays(result: Result, x: Tensor, record: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Everything: each refined quantity under its name, and the operator unless it holds code."""
+    arrays = as_arrays({"x": x} | {name: getattr(result, name) for name in _ARRAYS}) | record
+    taken = {*arrays, "operator"}
+    if result.operator.traits().scan:
+        arrays |= as_arrays({"probe": getattr(result.operator, "probe", None)})
+    for name, change in result.refined.items():
+        key = re.sub(r"\W", "_", name)  # MATLAB's names have no dots
+        arrays[f"refined_{key}" if key in taken else key] = change.after.numpy(force=True)
+    if "positions" in result.refined:
+        arrays[NOMINAL_POSITIONS] = result.refined["positions"].before.numpy(force=True)
+    with contextlib.suppress(ValueError):
+        arrays |= described(result.operator) if result.refined else {}
+    return arrays
+
+
+def _has_phase(x: Tensor) -> bool:
     """Whether an aligned signal differs visibly from its modulus."""
     return bool((x - x.abs()).norm() > NEGLIGIBLE_PHASE * x.norm())
 
 
 def _write_png(file: Path, x: Tensor, record: dict[str, Any], overwrite: bool) -> None:
     text = {"torchphase": json.dumps(record)}
-    if has_phase(x) or phase_picture(file).exists():  # never leave the phase of an earlier result
+    if _has_phase(x) or phase_picture(file).exists():  # never leave the phase of an earlier result
         phase = x.angle() + math.pi
         write_image(phase_picture(file), phase, white=2 * math.pi, text=text, overwrite=overwrite)
     write_image(file, x.abs(), text=text, overwrite=overwrite)
@@ -155,27 +164,67 @@ def _for_imagej(
     }
 
 
-def is_finished(path: Path) -> bool:
-    """Whether a result is there that a resumed job need not make again: none of it diverged."""
-    if not path.exists():
-        return False
+def draw_result(
+    path: PathLike, result: Result, *, unwrap: bool = False, overwrite: bool = False
+) -> None:
+    """Write a PNG of the first sample's amplitude and phase, the convergence and any refinement.
+
+    The phase is shown without its linear ramp, whose size the title gives. A scale bar is drawn
+    where the result knows its pixel size.
+
+    Args:
+        path: ends in .png.
+        result: from `reconstruct`.
+        unwrap: show the phase without its jumps of 2π.
+        overwrite: replace an existing file.
+    """
+    from torchphase.plotting.results import result_figure  # matplotlib is slow to import
+
+    write_figure(path, result_figure(result, unwrap), overwrite)
+
+
+def is_pending(path: Path, overwrite: bool, resume: bool, cure: str) -> bool:
+    """Whether a job must make this result: resuming keeps one unless some of it diverged.
+
+    Refuses now what could not be written later. `cure` says what to do about an existing file.
+    """
+    if resume and path.exists():
+        try:
+            status = read_fields(path, MAX_BYTES, "status")["status"]
+        except (RefusedError, KeyError):
+            raise FileExistsError(
+                f"{path} is not a result of torchphase, so resuming will not replace it; move it "
+                "away"
+            ) from None
+        if not np.any(status == Status.DIVERGED.value):
+            return False
     try:
-        status = _stored_status(path)
-    except (RefusedError, KeyError):
-        raise FileExistsError(
-            f"{path} is not a result of torchphase, so resuming will not replace it; move it away"
-        ) from None
-    return not np.any(np.asarray(status) == Status.DIVERGED.value)
+        return bool(check_result_destination(path, overwrite or resume))
+    except FileExistsError:
+        raise FileExistsError(f"{path} exists; {cure}") from None
 
 
-def _stored_status(path: Path) -> Any:
-    if path.suffix.lower() == ".png":
-        with open_picture(path, MAX_BYTES) as image:
-            return json.loads(image.info["torchphase"])["status"]
-    if not container_kind(path):
-        return load_result(path)["status"]
-    with open_container(path, MAX_BYTES) as container:
-        return container.read("status")
+def read_fields(path: PathLike, max_bytes: int, pattern: str = ".*") -> dict[str, np.ndarray]:
+    """What a result in any format holds. Of a container, only the keys that match are read."""
+    file = existing_file(path)
+    kind = file_kind(file)
+    if kind in CONTAINERS:
+        with open_container(file, max_bytes) as container:
+            return {
+                key: container.read(key) for key in container.keys if re.fullmatch(pattern, key)
+            }
+    if kind == "picture":
+        with open_picture(file, max_bytes) as image:
+            return as_arrays(json.loads(image.info.get("torchphase", "{}")))
+    if kind != "tiff":
+        return {}
+    planes, metadata = read_tiff(file, max_bytes)
+    if _IMAGEJ_KEY in metadata:
+        with reading(file, "a result"):
+            metadata = json.loads(metadata[_IMAGEJ_KEY])
+    planes = planes.reshape(metadata.get("planes", planes.shape))
+    x = planes[0] * np.exp(1j * planes[1]) if metadata.get("polar") else planes
+    return as_arrays(metadata.get("torchphase", {}) | {"x": x})
 
 
 def load_result(path: PathLike, *, max_bytes: int = MAX_BYTES) -> dict[str, Any]:
@@ -184,26 +233,12 @@ def load_result(path: PathLike, *, max_bytes: int = MAX_BYTES) -> dict[str, Any]
     Arrays come as NumPy arrays, single values as Python's, `settings` and `refined` as dicts, and
     `notes` and `stages` as lists. `load_operator` builds the refined operator.
     """
-    file = existing_file(path)
-    with file.open("rb") as stream:
-        is_tiff = stream.read(4) in TIFF_SIGNATURES
-    fields: dict[str, Any] = {}
-    if is_tiff:
-        planes, metadata = read_tiff(file, max_bytes)
-        if _IMAGEJ_KEY in metadata:
-            with reading(file, "a result"):
-                metadata = json.loads(metadata[_IMAGEJ_KEY])
-        fields = {key: np.asarray(value) for key, value in metadata.get("torchphase", {}).items()}
-        planes = planes.reshape(metadata.get("planes", planes.shape))
-        fields["x"] = planes[0] * np.exp(1j * planes[1]) if metadata.get("polar") else planes
-    elif container_kind(file):
-        with open_container(file, max_bytes) as container:
-            fields = {key: container.read(key) for key in container.keys}
+    fields: dict[str, Any] = read_fields(path, max_bytes)
     if not {"x", "format_version", "settings", "notes"} <= fields.keys():
-        raise RefusedError(f"{file} is not a result that torchphase wrote as arrays or TIFF")
+        raise RefusedError(f"{path} is not a result that torchphase wrote as arrays or TIFF")
     for key in fields.keys() & {"solved", "rejected", "suspect"}:
         fields[key] = fields[key].astype(bool)
     fields = {key: value if value.ndim else value.item() for key, value in fields.items()}
-    check_version(file, fields["format_version"])
+    check_version(path, fields["format_version"])
     texts = fields.keys() & {"settings", "notes", "stages", "refined"}
     return fields | {key: json.loads(fields[key]) for key in texts}

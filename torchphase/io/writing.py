@@ -6,10 +6,12 @@ import os
 import secrets
 from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from torch import Tensor
 
-from torchphase.io.containers import SHAPES_KEY
+from torchphase.io.formats.containers import SHAPES_KEY
 from torchphase.io.guards import PathLike
 
 ARRAY_SUFFIXES = (".npz", ".mat", ".h5", ".hdf5")
@@ -55,6 +57,21 @@ def atomic(path: PathLike, suffixes: Collection[str] | None, overwrite: bool) ->
         scratch.replace(file)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def as_arrays(values: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """Tensors, numbers and strings as arrays, without the entries that are None."""
+    return {
+        key: value.numpy(force=True) if isinstance(value, Tensor) else np.asarray(value)
+        for key, value in values.items()
+        if value is not None
+    }
+
+
+def write_figure(path: PathLike, figure: Any, overwrite: bool) -> None:
+    """A matplotlib figure, as PNG."""
+    with atomic(path, (".png",), overwrite) as scratch:
+        figure.savefig(scratch, dpi=90, format="png", bbox_inches="tight")
 
 
 def write_arrays(path: PathLike, arrays: Mapping[str, np.ndarray], overwrite: bool) -> None:

@@ -1,7 +1,7 @@
 """What the data modules hand to the model."""
 
-import copy
 import dataclasses
+import operator
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -31,10 +31,9 @@ class Item:
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> "Item":
         """The item on a device; Lightning calls this."""
-        moved = copy.copy(self)
-        moved.signals = None if self.signals is None else self.signals.to(device)
-        moved.problem = None if self.problem is None else self.problem.to(device)
-        return moved
+        signals = None if self.signals is None else self.signals.to(device)
+        problem = None if self.problem is None else self.problem.to(device)
+        return dataclasses.replace(self, signals=signals, problem=problem)
 
 
 class FileItems(Dataset[Item]):
@@ -63,8 +62,5 @@ class FileItems(Dataset[Item]):
 
 def item_loader(items: Dataset[Item], workers: int, shuffle: bool = False) -> DataLoader[Item]:
     """A loader for items that are batches already."""
-    return DataLoader(items, batch_size=1, shuffle=shuffle, num_workers=workers, collate_fn=_only)
-
-
-def _only(items: list[Item]) -> Item:
-    return items[0]
+    only = operator.itemgetter(0)
+    return DataLoader(items, batch_size=1, shuffle=shuffle, num_workers=workers, collate_fn=only)

@@ -14,9 +14,9 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from torchphase._arguments import fraction, whole_number
-from torchphase.io.fields import read_shared
 from torchphase.io.folders import measurement_files
-from torchphase.io.loading import load_problem
+from torchphase.io.loading.fields import read_shared
+from torchphase.io.loading.problem import load_problem
 from torchphase.io.problems import StoredProblem
 from torchphase.operators.base import Operator
 from torchphase.training.items import FileItems, Item, item_loader

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import inspect
 import math
 import warnings
 from collections.abc import Sequence
@@ -31,16 +32,6 @@ from torchphase.training.items import Item
 
 LOSSES = ("log_error", "error", "squared_error", "residual")
 SAMPLE_PICTURES = 4
-_STORED = (
-    "solver",
-    "operator",
-    "noise",
-    "loss",
-    "learning_rate",
-    "prior_learning_rate",
-    "seed",
-    "fresh_masks",
-)
 
 
 class PhaseRetrievalModule(lightning.LightningModule):
@@ -145,12 +136,9 @@ class PhaseRetrievalModule(lightning.LightningModule):
                 raise ValueError("fresh_masks needs signals to measure, not stored measurements")
             problem = batch.problem
             operator = self._operator() if batch.shares_operator else problem.operator
-            if str(self.trainer.precision) == "64-true":
-                problem, operator = (
-                    dataclasses.replace(problem, y=problem.y.double()),
-                    operator.double(),
-                )
-            return dataclasses.replace(problem, operator=operator)
+            problem = dataclasses.replace(problem, operator=operator)
+            is_double = str(self.trainer.precision) == "64-true"
+            return problem.to(problem.y.device, torch.float64) if is_double else problem
         x = batch.signals if isinstance(batch, Item) else batch
         assert x is not None
         operator = self._operator()
@@ -320,6 +308,10 @@ class PhaseRetrievalModule(lightning.LightningModule):
         names = content[RECORD_KEY].keys() & _STORED
         stored = {name: restore(content, name, classes) for name in names - overrides.keys()}
         return cls(**stored, **overrides).to(location or "cpu")
+
+
+# A checkpoint holds each argument of the constructor.
+_STORED = tuple(inspect.signature(PhaseRetrievalModule).parameters)
 
 
 def _is_trainable(module: torch.nn.Module) -> bool:

@@ -10,16 +10,12 @@ import torch
 from lightning.pytorch.callbacks import BasePredictionWriter
 
 from torchphase._arguments import one_of
-from torchphase.io.results import (
-    RESULT_SUFFIXES,
-    check_result_destination,
-    is_finished,
-    save_result,
-)
+from torchphase.io.results import RESULT_SUFFIXES, is_pending, save_result
 from torchphase.reconstruction.result import Status
 from torchphase.training.items import Item
 
 _LOGGER = logging.getLogger(__name__)
+_CURE = "go on from there with --output.resume=true or start again with --output.overwrite=true"
 
 
 class ResultWriter(BasePredictionWriter):
@@ -50,6 +46,9 @@ class ResultWriter(BasePredictionWriter):
     def _destination(self, name: str) -> Path:
         return self.folder / f"{name}.{self.format}"
 
+    def _is_pending(self, name: str) -> bool:
+        return is_pending(self._destination(name), self.overwrite, self.resume, _CURE)
+
     def on_predict_start(self, trainer: lightning.Trainer, pl_module: Any) -> None:
         self.failures = 0
         items = getattr(trainer.predict_dataloaders, "dataset", None)
@@ -58,22 +57,14 @@ class ResultWriter(BasePredictionWriter):
         ):
             if self._destination(name).resolve() == file.resolve():
                 raise ValueError(f"the result would replace its input {file}; use another folder")
-            try:
-                check_result_destination(self._destination(name), self.overwrite or self.resume)
-            except FileExistsError:
-                raise FileExistsError(
-                    f"{self._destination(name)} exists; go on from there with --output.resume=true "
-                    "or start again with --output.overwrite=true"
-                ) from None
-            if self.resume:
-                is_finished(self._destination(name))  # refuses a file that is not ours
+            self._is_pending(name)
         trainer.strategy.barrier()  # no process may write before all have looked
 
     def on_predict_batch_start(
         self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
         if isinstance(batch, Item) and not batch.skipped:
-            batch.skipped = self.resume and is_finished(self._destination(batch.name))
+            batch.skipped = self.resume and not self._is_pending(batch.name)
 
     def write_on_batch_end(
         self,

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchphase._arguments import as_shape, finite, whole_number
 from torchphase.io.guards import RefusedError
 from torchphase.io.orientations import NO_TURN, orientation_number, turn
+from torchphase.operators.planes import resize_about_center
 
 Frame = tuple[int, ...]
 
@@ -108,9 +109,10 @@ class Framing:
         # Cropping a pattern coarsens the probe, and binning it narrows the probe's window.
         axes = (-2, -1)
         spectrum = torch.fft.fft2(torch.fft.ifftshift(field, axes), norm="ortho")
-        spectrum = torch.fft.ifftshift(_middle(torch.fft.fftshift(spectrum, axes), self.crop), axes)
-        coarse = torch.fft.fftshift(torch.fft.ifft2(spectrum, norm="ortho"), axes)
-        return _middle(coarse, self.shape).contiguous().numpy()
+        kept = resize_about_center(torch.fft.fftshift(spectrum, axes), self.crop)
+        coarse = torch.fft.ifft2(torch.fft.ifftshift(kept, axes), norm="ortho")
+        coarse = torch.fft.fftshift(coarse, axes)
+        return resize_about_center(coarse, self.shape).contiguous().numpy()
 
     def fit_pupil(self, pupil: np.ndarray) -> np.ndarray:
         """The centred pupil of the whole frames, at the frequencies of the finished ones."""
@@ -128,12 +130,6 @@ def _turned_pixel(center: Sequence[float], stored: Frame, orientation: int) -> F
     marked = torch.zeros(stored, dtype=torch.bool)
     marked[pixel[0], pixel[1]] = True
     return tuple(turn(marked, orientation).nonzero()[0].tolist())
-
-
-def _middle(planes: Tensor, shape: Frame) -> Tensor:
-    for axis, size in zip((-2, -1), shape, strict=True):
-        planes = planes.narrow(axis, planes.shape[axis] // 2 - size // 2, size)
-    return planes
 
 
 def _binned(frames: Tensor, factor: int) -> Tensor:

@@ -18,7 +18,7 @@ _FACTORIES = (torch.empty, torch.zeros, torch.ones, torch.full, torch.rand, torc
 MOST_TENSORS = 20_000
 
 
-class _Budget(TorchFunctionMode):
+class _SizeLimit(TorchFunctionMode):
     """Adds up the tensors that constructors ask for, before each is made."""
 
     def __init__(self, what: str, max_bytes: int) -> None:
@@ -45,7 +45,7 @@ class _Budget(TorchFunctionMode):
 
 def build_within(description: Any, what: str, max_bytes: int, classes: Sequence[Any] = ()) -> Any:
     """`build`, for a description that comes from a file."""
-    with _Budget(what, max_bytes):
+    with _SizeLimit(what, max_bytes):
         part = build(description, classes)
     if isinstance(part, nn.Module):
         check_operators(part, max_bytes)

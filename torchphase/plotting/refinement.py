@@ -2,19 +2,16 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
 
 import torch
+from matplotlib.axes import Axes
 from torch import Tensor
 
 from torchphase._tensors import power
-from torchphase.io.panels import Pixel, draw_amplitude, draw_phase
+from torchphase.plotting.panels import Pixel, draw_amplitude, draw_phase
 from torchphase.reconstruction.result import Refinement, Result
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-Panel = Callable[["Axes"], None]
+Panel = Callable[[Axes], None]
 MOST_MODES = 5
 
 
@@ -50,7 +47,7 @@ def _fields(name: str, values: Tensor, pixel: Pixel) -> list[Panel]:
     return [*panels, partial(draw_phase, title=title, field=level, pixel=pixel, unwrap=False)]
 
 
-def _draw_arrows(axes: "Axes", title: str, change: Refinement) -> None:
+def _draw_arrows(axes: Axes, title: str, change: Refinement) -> None:
     before, moves = change.before.cpu(), (change.after - change.before).cpu()
     rows, columns = before.T.numpy()
     lengths = moves.norm(dim=1).numpy()
@@ -65,7 +62,7 @@ def _draw_arrows(axes: "Axes", title: str, change: Refinement) -> None:
     axes.invert_yaxis()
 
 
-def _draw_series(axes: "Axes", title: str, change: Refinement) -> None:
+def _draw_series(axes: Axes, title: str, change: Refinement) -> None:
     before, after = (torch.atleast_1d(values.cpu()) for values in (change.before, change.after))
     before, after = (v.abs() if v.is_complex() else v for v in (before, after))
     if change.unit == "m" and len(after) > 1:  # the change is tiny beside the range

@@ -1,28 +1,26 @@
 """Panels that show the amplitude or the phase of a field."""
 
 import math
-from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
+from matplotlib.axes import Axes
+from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
+from scipy.ndimage import median_filter
 from torch import Tensor
 
-from torchphase.io.phases import unwrapped
-from torchphase.io.understanding import length_unit
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from torchphase.plotting.phases import unwrapped
+from torchphase.plotting.pictures import length_unit
 
 Pixel = tuple[float, ...] | None
 
 
-def draw_amplitude(axes: "Axes", title: str, field: Tensor, pixel: Pixel) -> None:
+def draw_amplitude(axes: Axes, title: str, field: Tensor, pixel: Pixel) -> None:
     """A panel with the modulus of a line or a plane, which is blank where that is NaN."""
-    amplitude = field.abs()
-    limits = _limits(amplitude)
-    _draw_values(axes, title, amplitude, "gray", limits, pixel)
+    _draw_values(axes, title, field.abs(), "gray", _limits(field.abs()), pixel)
 
 
-def draw_phase(axes: "Axes", title: str, field: Tensor, pixel: Pixel, unwrap: bool) -> None:
+def draw_phase(axes: Axes, title: str, field: Tensor, pixel: Pixel, unwrap: bool) -> None:
     """A panel with the phase. That of a pixel with no light is noise, and is left blank."""
     amplitude = field.abs()
     phase = torch.where(amplitude > 0.03 * _percentile(amplitude, 99.9), field.angle(), torch.nan)
@@ -35,7 +33,7 @@ def draw_phase(axes: "Axes", title: str, field: Tensor, pixel: Pixel, unwrap: bo
 
 
 def _draw_values(
-    axes: "Axes",
+    axes: Axes,
     title: str,
     values: Tensor,
     colours: str,
@@ -53,33 +51,24 @@ def _draw_values(
         _add_scale_bar(axes, values.shape[1], pixel[1])
 
 
-def _add_scale_bar(axes: "Axes", columns: int, pixel: float) -> None:
+def _add_scale_bar(axes: Axes, columns: int, pixel: float) -> None:
     """The longest bar of 1, 2 or 5 times a power of ten within a third of the width."""
-    from matplotlib.offsetbox import AnchoredOffsetbox, AuxTransformBox, TextArea, VPacker
-    from matplotlib.patches import Rectangle
-
     longest = columns * pixel / 3
     decade = 10.0 ** math.floor(math.log10(longest))
     length = decade * max(step for step in (1, 2, 5) if step == 1 or step * decade <= longest)
     size, symbol = length_unit(length)
-    bar = AuxTransformBox(axes.get_xaxis_transform())
-    bar.add_artist(Rectangle((0, 0), length / pixel, 0.012, facecolor="black"))
-    label = TextArea(f"{length / size:g} {symbol}")
-    box = VPacker(children=[bar, label], align="center", pad=0, sep=3)
-    axes.add_artist(AnchoredOffsetbox("lower right", child=box, pad=0.3))
+    label, place = f"{length / size:g} {symbol}", axes.get_xaxis_transform()
+    style = {"pad": 0.3, "borderpad": 0.5, "size_vertical": 0.012}
+    axes.add_artist(AnchoredSizeBar(place, length / pixel, label, "lower right", **style))
 
 
 def _limits(values: Tensor) -> tuple[float, float]:
     """A range that holds even a small object, but no stray pixel."""
-    from scipy.ndimage import median_filter
-
     smooth = median_filter(values.nan_to_num(_percentile(values, 50)).numpy(), size=3)
     low, high = _percentile(values, 0.2), _percentile(values, 99.8)
     return min(low, float(smooth.min())), max(high, float(smooth.max()))
 
 
 def _percentile(values: Tensor, percent: float) -> float:
-    known = values[values.isfinite()]
-    return (
-        float(known.kthvalue(math.ceil(len(known) * percent / 100)).values) if len(known) else 0.0
-    )
+    known = values[values.isfinite()].numpy()
+    return float(np.percentile(known, percent, method="inverted_cdf")) if len(known) else 0.0

@@ -12,18 +12,18 @@ from torch import Tensor
 from torchphase._arguments import one_of, whole_number
 from torchphase._tensors import as_tensor
 from torchphase.io.arrays import Source, Stored
-from torchphase.io.calibration import calibrate
-from torchphase.io.fields import OPERATOR_KINDS, Found, Given, collect
-from torchphase.io.framing import Framing
-from torchphase.io.geometry import Arrays, check_sense, frame_count, overlap_note, resolve
 from torchphase.io.guards import MAX_BYTES, PathLike, RefusedError
-from torchphase.io.layout import STACK_AXES, arrange, frames_last, mask_axis
-from torchphase.io.leds import add_directions
+from torchphase.io.loading.axes import STACK_AXES, Axes, frames_last, mask_axis
+from torchphase.io.loading.corrections import corrected
+from torchphase.io.loading.fields import OPERATOR_KINDS, Found, Given, collect
+from torchphase.io.loading.framing import Framing
+from torchphase.io.loading.geometry import Arrays, check_sense, frame_count, overlap_note, resolve
+from torchphase.io.loading.leds import add_directions
+from torchphase.io.loading.summary import load_summary
 from torchphase.io.operator_fields import from_fields, guess_probe
 from torchphase.io.orientations import ORIENTATIONS
 from torchphase.io.problems import StoredProblem
 from torchphase.io.stored_calibration import calibrated, read_calibration
-from torchphase.io.understanding import summarise
 from torchphase.operators.base import Operator
 from torchphase.operators.ptychography import Ptychography
 from torchphase.reconstruction.autofocus import autofocus as find_focus
@@ -118,18 +118,10 @@ def load_problem(
         )
 
     sample = _stored_sample(operator, framing, described)
-    frame = sample[-operator.frame_ndim :]
+    axes = Axes(sample, sample[-operator.frame_ndim :], stack_axis)
     amplitude = amplitude or found.are_amplitudes
-    data = arrange(found.data, f"the data in {name}", sample, len(sample) > len(frame), stack_axis)
-    y, valid = calibrate(
-        data,
-        found.fields,
-        sample,
-        frame,
-        stack_axis=stack_axis,
-        saturation=saturation,
-        are_amplitudes=amplitude,
-    )
+    data = axes.arrange(found.data, f"the data in {name}")
+    y, valid = corrected(data, found.fields, axes, saturation, amplitude)
     centered = centered or bool(values.get("centered", np.zeros(1)).any())
     y, valid = _finish_frames(y, valid, operator, framing, centered)
     if "flat" in values and framing.bin > 1:
@@ -148,7 +140,7 @@ def load_problem(
         operator = copy.deepcopy(operator)  # it may be the caller's
         operator.modes = modes  # type: ignore[assignment]
     steps = {
-        "frames stacked last": len(sample) > len(frame)
+        "frames stacked last": sample != axes.frame
         and data.squeeze().shape != found.data.values.squeeze().shape,
         "dark subtracted": "dark" in values,
         "flat field divided out": "flat" in values,
@@ -169,7 +161,7 @@ def load_problem(
         pixel_size=_object_pixel(values, operator),
         orientation=ORIENTATIONS[framing.orientation],
         probe_from_data=is_blind,
-        understood=summarise(found, values, framing, operator, y.shape, taken),
+        understood=load_summary(found, values, framing, operator, y.shape, taken),
         **_signals(found, values, operator, y, stack_axis),
     )
 
@@ -289,7 +281,7 @@ def _signals(
 ) -> dict[str, Tensor]:
     shape = operator.signal_shape
     signals = {
-        name: as_tensor(arrange(found.fields[name], name, shape, False, stack_axis), name)
+        name: as_tensor(Axes(shape, shape, stack_axis).arrange(found.fields[name], name), name)
         for name in values.keys() & {"truth", "support"}
     }
     batch = y.shape[: -len(operator.measurement_shape)]

@@ -1,9 +1,9 @@
 """Files of named arrays: NumPy, MATLAB and HDF5. The kind is told by content, not by name."""
 
 import contextlib
+import dataclasses
 import json
 import math
-import re
 import zipfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -11,43 +11,60 @@ from typing import IO, Any
 
 import numpy as np
 
+from torchphase.io.formats.rasters import IMAGE_SUFFIXES
 from torchphase.io.guards import RefusedError, check_size, reading
 
 # MATLAB has no arrays of fewer than two axes, so our .mat files list the true shapes here.
 SHAPES_KEY = "array_shapes"
-_NEXUS_FRAMES, _EIGER_PART = "entry/data/data", re.compile(r"entry/data/data_\d{6}")
+CONTAINERS = ("npz", "mat", "hdf5")
+_SIGNATURES = {
+    "npz": (b"PK",),
+    "npy": (b"\x93NUMPY",),
+    "tiff": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
+    "picture": (b"\x89PNG",),
+    "hdf5": (b"\x89HDF",),
+}
 _MATLAB_TYPES = {"double": "f8", "single": "f4", "logical": "?"} | {
     f"{sign}int{bits}": f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
 
 
+@dataclasses.dataclass
 class Container:
     """Arrays that are read when they are asked for, by a key in any letter case.
 
     Attributes:
         shapes: the shape of each array, known without reading it.
+        load: reads the array under a stored key.
         origin: "array", or "matlab", where vectors have two axes and stacks tend to come last.
+        broken: a refusal for each link that leads nowhere. Only HDF5 has this and the next two.
+        attribute: gives the named attribute of an array or group, or None.
+        measured: gives where an array has values, if it has gaps.
     """
 
-    def __init__(
-        self,
-        path: Path,
-        shapes: Mapping[str, tuple[int, ...]],
-        load: Callable[[str], np.ndarray],
-        from_matlab: bool,
-    ) -> None:
-        self.path, self.keys, self.shapes, self._load = path, list(shapes), shapes, load
-        self.origin = "matlab" if from_matlab else "array"
-        self._shapes: dict[str, list[int]] = {}
-        if SHAPES_KEY in self.keys:
-            with reading(path, "a .mat file"):
-                self._shapes = dict(json.loads(str(self.read(SHAPES_KEY).item())))
-            self.keys.remove(SHAPES_KEY)
+    path: Path
+    shapes: dict[str, tuple[int, ...]]
+    load: Callable[[str], np.ndarray]
+    origin: str = "array"
+    broken: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    attribute: Callable[[str, str], Any] = lambda key, name: None
+    measured: Callable[[str], np.ndarray | None] = lambda key: None
+
+    def __post_init__(self) -> None:
+        self._true_shapes: dict[str, list[int]] = {}
+        if SHAPES_KEY in self.shapes:
+            with reading(self.path, "a .mat file"):
+                self._true_shapes = dict(json.loads(str(self.read(SHAPES_KEY).item())))
+
+    @property
+    def keys(self) -> list[str]:
+        """The names of the arrays."""
+        return [key for key in self.shapes if key != SHAPES_KEY]
 
     def find(self, *names: str) -> str | None:
         """The stored key for the first of the names that is there."""
         for name in (name.strip("/") for name in names):
-            if name in self.keys:
+            if name in self.shapes:
                 return name
             matches = [key for key in self.keys if _folded(key) == _folded(name)]
             if len(matches) > 1:
@@ -57,10 +74,15 @@ class Container:
                 )
             if matches:
                 return matches[0]
+            for link, refusal in self.broken.items():
+                if f"{_folded(name)}/".startswith(f"{_folded(link)}/"):
+                    raise RefusedError(refusal)
         return None
 
     def choose(self, given: str | None, usual: Sequence[str]) -> str:
         """The given key; else the only one, or one of the usual names."""
+        if given is None and self.broken and not self.find(*usual):
+            raise RefusedError(next(iter(self.broken.values())))  # it may have been the array
         if given is None and len(self.keys) == 1:
             return self.keys[0]
         key = self.find(*([given] if given else usual))
@@ -84,22 +106,28 @@ class Container:
         more = ", ..." if len(self.keys) > 40 else ""
         return f"its keys are {', '.join(self.keys[:40]) or '(none)'}{more}"
 
-    def attribute(self, key: str, name: str) -> Any:
-        """An attribute of an array or group, or None. Only HDF5 has any."""
-        return None
-
-    def measured(self, key: str) -> np.ndarray | None:
-        """Where an array has values, if it has gaps. Only HDF5 has any."""
-        return None
-
     def read(self, key: str) -> np.ndarray:
         """One array, in native byte order."""
         with reading(self.path, "a file of arrays"):
-            array = self._load(key)
-            shape = self._shapes.get(key)
+            array = self.load(key)
+            shape = self._true_shapes.get(key)
             if shape is not None and math.prod(shape) in (0, array.size):
                 array = array.ravel()[: math.prod(shape)].reshape(shape)
         return array.astype(array.dtype.newbyteorder("="), copy=False)
+
+    def numbers(self, *names: str) -> np.ndarray | None:
+        """The first of the named arrays that is there. It must hold numbers."""
+        key = self.find(*names)
+        return None if key is None else numeric(self.read(key), f"{self.path}:{key}")
+
+
+def numeric(array: np.ndarray, name: object) -> np.ndarray:
+    """The array in native byte order, if it holds numbers."""
+    if array.dtype.kind not in "biufc" or array.size == 0:
+        raise RefusedError(
+            f"{name} must hold numbers, but has type {array.dtype} and shape {array.shape}"
+        )
+    return array.astype(array.dtype.newbyteorder("="), copy=False)
 
 
 def _is_mask(key: str) -> bool:
@@ -110,30 +138,28 @@ def _folded(key: str) -> str:
     return key.replace("\\", "/").strip("/").casefold()
 
 
-def container_kind(path: Path) -> str | None:
-    """The format, if the file holds named arrays: "npz", "mat" or "hdf5"."""
+def file_kind(path: Path) -> str:
+    """One of `CONTAINERS`, "npy", "tiff", "picture" or "text": by content, or else by name."""
     with path.open("rb") as file:
         head = file.read(1024)
-    if head.startswith(b"PK"):
-        return "npz"
-    if b"\x89HDF" in (head[:4], head[512:516]):
+    for kind, signatures in _SIGNATURES.items():
+        if head.startswith(signatures):
+            return kind
+    if head[512:516] == b"\x89HDF":  # behind MATLAB's header
         return "hdf5"
-    if head.startswith((b"\x93NUMPY", b"II*", b"MM\0*", b"\x89PNG")):
-        return None
-    suffix = path.suffix.lower()
     if head[126:128] in (b"IM", b"MI") and b"\0" in head[124:126]:
         return "mat"
     by_name = {".mat": "mat", ".npz": "npz", ".h5": "hdf5", ".hdf5": "hdf5", ".cxi": "hdf5"}
-    return by_name.get(suffix)
+    return (by_name | dict.fromkeys(IMAGE_SUFFIXES, "picture")).get(path.suffix.lower(), "text")
 
 
 @contextlib.contextmanager
 def open_container(path: Path, max_bytes: int) -> Iterator[Container]:
-    """Open a file for which `container_kind` has an answer."""
-    kind = container_kind(path)
+    """Open a file whose kind is one of `CONTAINERS`."""
+    kind = file_kind(path)
+    opener = {"npz": _open_npz, "mat": _open_mat, "hdf5": _open_hdf5}[kind]
     with contextlib.ExitStack() as stack:
         with reading(path, f"a valid {kind} file"):
-            opener = _Hdf5 if kind == "hdf5" else _open_npz if kind == "npz" else _open_mat
             container = opener(path, max_bytes, stack)
         yield container
 
@@ -172,7 +198,7 @@ def _open_npz(path: Path, max_bytes: int, stack: contextlib.ExitStack) -> Contai
         with archive.open(members[key]) as file:
             return _npy_header(file)[0]
 
-    return Container(path, {key: shape(key) for key in members}, load, from_matlab=False)
+    return Container(path, {key: shape(key) for key in members}, load)
 
 
 def _open_mat(path: Path, max_bytes: int, stack: contextlib.ExitStack) -> Container:
@@ -198,66 +224,38 @@ def _open_mat(path: Path, max_bytes: int, stack: contextlib.ExitStack) -> Contai
         return array if np.iscomplexobj(array) else array.astype(dtype, copy=False)
 
     shapes = {name: () if kind == "char" else shape for name, (shape, kind) in variables.items()}
-    return Container(path, shapes, load, from_matlab=True)
+    return Container(path, shapes, load, "matlab")
 
 
-class _Hdf5(Container):
-    def __init__(self, path: Path, max_bytes: int, stack: contextlib.ExitStack) -> None:
-        import h5py
+def _open_hdf5(path: Path, max_bytes: int, stack: contextlib.ExitStack) -> Container:
+    import h5py
 
-        from torchphase.io.hdf5 import list_datasets
+    from torchphase.io.formats import hdf5
 
-        self._file, self._max_bytes = stack.enter_context(h5py.File(path, "r")), max_bytes
-        keys, self._broken = list_datasets(self._file)
-        with path.open("rb") as raw:
-            from_matlab = raw.read(6) == b"MATLAB"
-        from_matlab |= any("MATLAB_class" in self._file[key].attrs for key in keys[:1])
-        shapes = {key: (self._file[key].shape or ())[:: -1 if from_matlab else 1] for key in keys}
-        # An Eiger's master file links to its frames in numbered parts.
-        self._parts = sorted(filter(_EIGER_PART.fullmatch, [*keys, *self._broken]))
-        if self._parts and _NEXUS_FRAMES not in shapes:
-            present = [shapes[part] for part in self._parts if part in shapes] or [(0,)]
-            shapes[_NEXUS_FRAMES] = (sum(shape[0] for shape in present), *present[0][1:])
-        super().__init__(path, shapes, self._dataset, from_matlab)
+    file = stack.enter_context(h5py.File(path, "r"))
+    keys, broken = hdf5.list_datasets(file)
+    with path.open("rb") as raw:
+        from_matlab = raw.read(6) == b"MATLAB"
+    from_matlab |= any("MATLAB_class" in file[key].attrs for key in keys[:1])
+    shapes = {key: (file[key].shape or ())[:: -1 if from_matlab else 1] for key in keys}
 
-    def find(self, *names: str) -> str | None:
-        for name in names:
-            if found := super().find(name):
-                return found
-            for link, refusal in self._broken.items():
-                if f"{_folded(name)}/".startswith(f"{_folded(link)}/"):
-                    raise RefusedError(refusal)
-        return None
-
-    def choose(self, given: str | None, usual: Sequence[str]) -> str:
-        if given is None and self._broken and not self.find(*usual):
-            raise RefusedError(next(iter(self._broken.values())))  # it may have been the array
-        return super().choose(given, usual)
-
-    def attribute(self, key: str, name: str) -> Any:
-        value = self._file[key].attrs.get(name) if key in self._file else None
+    def attribute(key: str, name: str) -> Any:
+        value = file[key].attrs.get(name) if key in file else None
         return value.decode(errors="replace") if isinstance(value, bytes) else value
 
-    def measured(self, key: str) -> np.ndarray | None:
-        from torchphase.io.hdf5 import mapped_pixels
+    def measured(key: str) -> np.ndarray | None:
+        return hdf5.mapped_pixels(file[key]) if key in file else None
 
-        return mapped_pixels(self._file[key]) if key in self._file else None
-
-    def _dataset(self, key: str) -> np.ndarray:
-        from torchphase.io.hdf5 import read_dataset
-
-        is_joined = key not in self._file
-        parts = [str(self.find(part)) for part in self._parts] if is_joined else [key]
-        dataset, name = self._file[parts[0]], f"{self.path}:{key}"
-        check_size(name, self.shapes[key], dataset.dtype.itemsize, self._max_bytes)
-        if is_joined:
-            return np.concatenate([self._dataset(part) for part in parts])
-        is_empty, kind = (self.attribute(key, f"MATLAB_{mark}") for mark in ("empty", "class"))
-        array = read_dataset(dataset, name)
-        if self.origin != "matlab" or array.dtype.kind == "U":
+    def load(key: str) -> np.ndarray:
+        check_size(f"{path}:{key}", shapes[key], file[key].dtype.itemsize, max_bytes)
+        array = hdf5.read_dataset(file[key], f"{path}:{key}")
+        if not from_matlab or array.dtype.kind == "U":
             return array
-        if is_empty:
+        if attribute(key, "MATLAB_empty"):
             return np.zeros((0, 0))
-        if kind == "char":
+        if attribute(key, "MATLAB_class") == "char":
             return np.array(["".join(map(chr, row)).rstrip() for row in array.T])
         return array.T  # MATLAB writes its first axis fastest
+
+    origin = "matlab" if from_matlab else "array"
+    return Container(path, shapes, load, origin, broken, attribute, measured)

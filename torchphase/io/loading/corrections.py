@@ -1,4 +1,4 @@
-"""From raw counts to intensities, and the pixels to trust."""
+"""Detector corrections: from raw counts to intensities, and the pixels to trust."""
 
 import functools
 from collections.abc import Mapping
@@ -10,31 +10,26 @@ from torchphase._arguments import positive
 from torchphase._tensors import as_floating, as_tensor
 from torchphase.io.arrays import Stored
 from torchphase.io.guards import RefusedError
-from torchphase.io.layout import readings
+from torchphase.io.loading.axes import Axes
 
 # A pixel with less than this share of the flat field's typical level is dead, or in a shadow.
 DEAD_LEVEL = 0.01
 
 
-def calibrate(
+def corrected(
     raw: np.ndarray,
     fields: Mapping[str, Stored],
-    sample: tuple[int, ...],
-    frame: tuple[int, ...],
-    *,
-    stack_axis: str | None,
+    axes: Axes,
     saturation: float | None,
     are_amplitudes: bool,
 ) -> tuple[Tensor, Tensor | None]:
     """Mark saturated pixels, subtract the dark, divide by the flat field and square amplitudes.
 
     Args:
-        raw: (..., *sample), where the shape of a sample ends with that of a frame.
+        raw: (..., *axes.shape).
     """
-    beside = {
-        name: _per_pixel(fields[name], name, raw.shape, sample, frame, stack_axis)
-        for name in fields.keys() & {"valid", "measured", "dark"}
-    }
+    names = fields.keys() & {"valid", "measured", "dark"}
+    beside = {name: _per_pixel(fields[name], name, raw.shape, axes) for name in names}
     trusted = [beside[name] != 0 for name in beside.keys() - {"dark"}]
     limit = None if saturation is None else positive(saturation, "saturation")
     if limit is not None:
@@ -44,7 +39,7 @@ def calibrate(
     if "dark" in beside:
         y = y - as_tensor(beside["dark"], "dark").to(y.dtype)
     if "flat" in fields:
-        flat, alive = _flat(fields["flat"], beside.get("dark"), frame, stack_axis, limit)
+        flat, alive = _flat(fields["flat"], beside.get("dark"), axes, limit)
         y = y / as_tensor(flat, "flat").to(y.dtype)
         trusted += [] if alive.all() else [alive]
     y = y.relu().square() if are_amplitudes else y
@@ -52,14 +47,10 @@ def calibrate(
 
 
 def _flat(
-    stored: Stored,
-    dark: np.ndarray | None,
-    frame: tuple[int, ...],
-    stack_axis: str | None,
-    saturation: float | None,
+    stored: Stored, dark: np.ndarray | None, axes: Axes, saturation: float | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean flat field, with 1 in its dead pixels, and the pixels that are alive."""
-    exposures = _exposures(stored, frame, stack_axis)
+    exposures, frame = axes.frames(stored), axes.frame
     if exposures is None:
         raise RefusedError(
             f"flat has shape {stored.values.shape}; it must be one or more frames {frame}, as they "
@@ -78,31 +69,14 @@ def _flat(
     return np.where(alive, flat, 1), alive
 
 
-def _exposures(stored: Stored, frame: tuple[int, ...], stack_axis: str | None) -> np.ndarray | None:
-    for array in readings(stored, frame, False, stack_axis).values():
-        return array.reshape(-1, *frame)
-    return None
-
-
-def _per_pixel(
-    stored: Stored,
-    name: str,
-    shape: tuple[int, ...],
-    sample: tuple[int, ...],
-    frame: tuple[int, ...],
-    stack_axis: str | None,
-) -> np.ndarray:
+def _per_pixel(stored: Stored, name: str, shape: tuple[int, ...], axes: Axes) -> np.ndarray:
     """`valid` or `dark`, for all the data, one sample or one frame, so that it broadcasts."""
-    options = [
-        *readings(stored, sample, len(sample) > len(frame), stack_axis).values(),
-        stored.values,
-        stored.values.squeeze(),
-    ]
-    for array in options:
+    frame = axes.frame
+    for array in (*axes.readings(stored).values(), stored.values, stored.values.squeeze()):
         sizes = zip(array.shape[::-1], shape[::-1], strict=False)
         if array.ndim <= len(shape) and all(size in (1, full) for size, full in sizes):
             return np.broadcast_to(array, np.broadcast_shapes(array.shape, frame))
-    if name == "dark" and (exposures := _exposures(stored, frame, stack_axis)) is not None:
+    if name == "dark" and (exposures := axes.frames(stored)) is not None:
         return exposures.mean(0)
     raise RefusedError(
         f"{name} has shape {stored.values.shape}; it must match one frame {frame} or all the frames"

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from torchphase.io.arrays import Stored
-from torchphase.io.fields import Found
-from torchphase.io.guards import RefusedError, flags
+from torchphase.io.guards import RefusedError, require
+from torchphase.io.loading.fields import Found
 from torchphase.operators.led_array import led_directions
 
 _NEEDED = ("led_pitch", "led_height")
@@ -17,26 +17,23 @@ def add_directions(found: Found, order: str | None) -> None:
     values = {name: stored.values for name, stored in found.fields.items()}
     if not values.keys() & set(_NEEDED) or "directions" in found.given:
         return
-    if missing := [name for name in _NEEDED if name not in values]:
-        raise RefusedError(f"an LED array also needs {flags(missing)}, in metres")
+    require(values, _NEEDED, "an LED array")
     stack = found.data.values.squeeze()
-    shape = (
-        values["led_shape"].ravel().astype(int).tolist()
-        if "led_shape" in values
-        else _square(stack)
-    )
+    given = values.get("led_shape")
+    shape = _square(stack) if given is None else given.ravel().astype(int).tolist()
+    if order is None:
+        order = _likely_order(stack, shape)
+        found.guessed[f"{order} order"] = "the frames' brightness"
     directions = led_directions(
         shape,
         pitch=values["led_pitch"].item(),
         height=values["led_height"].item(),
         offset=values.get("led_offset", np.zeros(2)).ravel().tolist(),
-        order=order or _likely_order(stack, shape),
+        order=order,
         glass_thickness=values.get("glass_thickness", np.zeros(())).item(),
         glass_index=values.get("glass_index", np.asarray(1.52)).item(),
     )
     found.fields["directions"] = Stored(directions.numpy(), "array")
-    if order is None:
-        found.guessed[f"{_likely_order(stack, shape)} order"] = "the frames' brightness"
 
 
 def _frame_axis(stack: np.ndarray, count: int | None = None) -> int:

@@ -1,15 +1,16 @@
-"""One line on how a problem was read, so that a misreading shows before any work is done."""
+"""The load summary: one line that shows a misreading before any work is done."""
 
 import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from torchphase.io.fields import Found
-from torchphase.io.framing import Framing
+from torchphase.io.loading.fields import Found
+from torchphase.io.loading.framing import Framing
 from torchphase.io.orientations import ORIENTATIONS
 from torchphase.operators.base import Operator
 from torchphase.operators.fourier import OversampledFourier
+from torchphase.plotting.pictures import length_unit
 
 # The first of these fields that is there names the set-up.
 _SETUPS = {
@@ -28,12 +29,6 @@ _LENGTHS = {
 _NUMBERS = {"magnification": "magnification", "numerical_aperture": "NA"}
 
 
-def length_unit(metres: float) -> tuple[float, str]:
-    """The unit in which a length is best written, in metres, and its symbol."""
-    units = ((1.0, "m"), (1e-3, "mm"), (1e-6, "µm"))
-    return next((unit for unit in units if abs(metres) >= 0.9999 * unit[0]), (1e-9, "nm"))
-
-
 def _lengths(metres: np.ndarray, joint: str) -> str:
     size, symbol = length_unit(np.abs(metres).max())
     ends = metres.ravel() if metres.size == 2 else (metres.min(), metres.max())
@@ -44,7 +39,7 @@ def _shape(sizes: Sequence[int]) -> str:
     return " × ".join(map(str, sizes))
 
 
-def summarise(
+def load_summary(
     found: Found,
     values: Mapping[str, np.ndarray],
     framing: Framing,

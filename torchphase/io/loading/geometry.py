@@ -3,9 +3,9 @@
 import numpy as np
 
 from torchphase._arguments import positive
-from torchphase.io.fields import Found
-from torchphase.io.framing import Framing
-from torchphase.io.guards import RefusedError, flags
+from torchphase.io.guards import RefusedError
+from torchphase.io.loading.fields import Found
+from torchphase.io.loading.framing import Framing
 from torchphase.io.operator_fields import GEOMETRY
 from torchphase.operators.transfer import fresnel_scaling
 
@@ -162,7 +162,7 @@ def _positions(values: Arrays, far: bool) -> np.ndarray:
         whose = "object" if far else "detector"
         raise RefusedError(
             "the scan's positions are in metres, and the file does not fix the size of a pixel; "
-            f"give {flags(['wavelength']) + ', or ' if is_enough else ''}the {whose}'s --pixel-size"
+            f"give {'--wavelength, or ' * is_enough}the {whose}'s --pixel-size"
         )
     corners = values["translations"] - values["translations"].min(0)
     return corners / _pair(values["pixel_size"], "pixel_size")

@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from torchphase.io.formats.netpbm import read_netpbm
 from torchphase.io.guards import RefusedError, check_size, reading
-from torchphase.io.netpbm import read_netpbm
 
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".pgm", ".ppm")
-TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 # What a pixel of a picture takes once it is four float32 channels.
 BYTES_PER_PIXEL = 16
 _PNG_DEPTH_BYTE = 24

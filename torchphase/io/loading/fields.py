@@ -10,33 +10,12 @@ import numpy as np
 from torch import Tensor
 
 from torchphase._tensors import ArrayLike
-from torchphase.io.arrays import (
-    AMPLITUDE_NAMES,
-    DATA_NAMES,
-    INTENSITY_NAMES,
-    Source,
-    Stored,
-    numeric,
-    read_stored,
-)
-from torchphase.io.containers import Container, container_kind, open_container
-from torchphase.io.conventions import (
-    LED_LAYOUT,
-    mask_keys,
-    read_parameters,
-    recognise,
-    trusted_pixels,
-)
-from torchphase.io.folders import (
-    FRAME_GROUPS,
-    expand_files,
-    is_many,
-    is_source,
-    named_files,
-    parameter_file,
-    split_key,
-)
+from torchphase.io import arrays, folders
+from torchphase.io.arrays import Source, Stored, read_stored
+from torchphase.io.formats.containers import CONTAINERS, Container, file_kind, numeric
 from torchphase.io.guards import MAX_BYTES, RefusedError, check_version, existing_file
+from torchphase.io.layouts import imlow_hdr, ptychodus
+from torchphase.io.layouts.recognition import MASK_KEYS, open_file, recognise, trusted_pixels
 from torchphase.io.operator_fields import ARRAY_PREFIX, GEOMETRY
 
 _PLAIN = (
@@ -66,7 +45,7 @@ class Found:
     """What the files hold, before any of it is interpreted.
 
     Attributes:
-        data: the measurements; `are_amplitudes` if their key says so.
+        data: the measurements.
         fields: all the other arrays.
         given: the fields that the caller gave apart from the main file.
         guessed: for each field that was taken from a key of another name, that key.
@@ -76,11 +55,16 @@ class Found:
 
     data: Stored
     fields: dict[str, Stored]
-    are_amplitudes: bool = False
     given: set[str] = dataclasses.field(default_factory=set)
     guessed: dict[str, str] = dataclasses.field(default_factory=dict)
     layout: str = ""
     listing: str = ""
+
+    @property
+    def are_amplitudes(self) -> bool:
+        """Whether the key or the layout says that the data are amplitudes."""
+        name = self.data.key.rpartition("/")[2].casefold()
+        return name in arrays.AMPLITUDE_NAMES or self.layout == imlow_hdr.FRAME_KEY
 
 
 def read_shared(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -89,7 +73,7 @@ def read_shared(options: Mapping[str, Any]) -> dict[str, Any]:
     return dict(options) | {
         name: _read_given(name, value, decimal, max_bytes)
         for name, value in options.items()
-        if name in (*NAMES, PARAMETERS) and is_source(value)
+        if name in (*NAMES, PARAMETERS) and folders.is_source(value)
     }
 
 
@@ -99,40 +83,37 @@ def collect(
     """The measurements and all the fields."""
     for name in given.keys() - {*NAMES, PARAMETERS}:
         raise ValueError(f"there is no field {name!r}; the fields are {', '.join(NAMES)}")
-    source = _without_calibration(source, given)
-    path, key = split_key(source) if isinstance(source, str | os.PathLike) else (None, None)
-    is_container = path is not None and path.is_file() and container_kind(existing_file(path))
+    source = _without_corrections(source, given)
     separate = {
         name: _read_given(name, value, decimal, max_bytes)
         for name, value in given.items()
         if value is not None
     }
     parameters = separate.pop(PARAMETERS, {})
-    if path is not None and is_container:
-        if not parameters and (beside := parameter_file(path)):
+    path, key = folders.split_key(source) if isinstance(source, str | os.PathLike) else (None, None)
+    if path is not None and path.is_file() and file_kind(existing_file(path)) in CONTAINERS:
+        if not parameters and (beside := ptychodus.parameter_file(path)):
             parameters = _parameters(beside, max_bytes)
-        with open_container(path, max_bytes) as container:
+        with open_file(path, max_bytes) as container:
             found = _from_container(container, key, set(separate))
     else:
-        data = read_stored(source, DATA_NAMES, decimal, max_bytes)
-        found = Found(data, {}, _are_amplitudes(data.key))
+        found = Found(read_stored(source, arrays.DATA_NAMES, decimal, max_bytes), {})
     found.layout = "ptychodus" if parameters else found.layout
     found.fields |= parameters | separate
     found.given = set(separate)
     return found
 
 
-def _without_calibration(source: Source, given: Mapping[str, Given | None]) -> Source:
+def _without_corrections(source: Source, given: Mapping[str, Given | None]) -> Source:
     """Dark frames, flat fields and masks may lie among the frames."""
     if not isinstance(source, str | os.PathLike):
-        apart = named_files(given.get(name) for name in ("dark", "flat"))
-        listed, frames = (
-            list(source),
-            [item for item in source if Path(item).resolve() not in apart],
-        )
-    elif is_many(split_key(source)[0]):
-        listed = list(expand_files([source], *FRAME_GROUPS))
-        frames = list(expand_files([source], *FRAME_GROUPS, without=named_files(given.values())))
+        apart = folders.named_files(given.get(name) for name in ("dark", "flat"))
+        listed = list(source)
+        frames = [item for item in source if Path(item).resolve() not in apart]
+    elif folders.is_many(folders.split_key(source)[0]):
+        apart = folders.named_files(given.values())
+        listed = list(folders.expand_files([source], *folders.FRAME_GROUPS))
+        frames = list(folders.expand_files([source], *folders.FRAME_GROUPS, without=apart))
     else:
         return source
     return frames[0] if len(frames) == 1 and frames != listed else frames
@@ -143,25 +124,22 @@ def _read_given(name: str, value: Any, decimal: str | None, max_bytes: int) -> A
         return value
     if name == PARAMETERS:
         return _parameters(value, max_bytes)
-    if not is_source(value):
+    if not folders.is_source(value):
         array = value.numpy(force=True) if isinstance(value, Tensor) else np.asarray(value)
         return Stored(numeric(array, name), "array")
     if name != "valid":
         return read_stored(value, NAMES[name], decimal, max_bytes)
-    stored = read_stored(value, (name, *mask_keys()), decimal, max_bytes)
+    stored = read_stored(value, (name, *MASK_KEYS), decimal, max_bytes)
     return stored._replace(values=trusted_pixels(stored.key, stored.values))
 
 
 def _parameters(path: Any, max_bytes: int) -> dict[str, Stored]:
     file = existing_file(path)
-    if not container_kind(file):
+    if file_kind(file) not in CONTAINERS:
         raise RefusedError(f"{file} is not the HDF5 file of parameters that ptychodus writes")
-    with open_container(file, max_bytes) as container:
-        return {name: Stored(array, "frames") for name, array in read_parameters(container).items()}
-
-
-def _are_amplitudes(key: str) -> bool:
-    return key.rpartition("/")[2].casefold() in AMPLITUDE_NAMES
+    with open_file(file, max_bytes) as container:
+        scan = ptychodus.read_parameters(container)
+    return {name: Stored(array, "frames") for name, array in scan.items()}
 
 
 def _from_container(container: Container, key: str | None, given: set[str]) -> Found:
@@ -174,14 +152,14 @@ def _from_container(container: Container, key: str | None, given: set[str]) -> F
     def read(name: str) -> Stored:
         return Stored(numeric(container.read(name), f"{container.path}:{name}"), origin, name)
 
-    intensity = container.find(*INTENSITY_NAMES) if key is None else None
-    if intensity and container.find(*AMPLITUDE_NAMES):
+    intensity = container.find(*arrays.INTENSITY_NAMES) if key is None else None
+    if intensity and container.find(*arrays.AMPLITUDE_NAMES):
         raise RefusedError(
             f"{container.path} holds both intensity and amplitude; name one, as in "
             f"{container.path}:{intensity}"
         )
-    data = container.choose(key, (*DATA_NAMES, "imlow_HDR"))
-    found = Found(read(data), {}, _are_amplitudes(data), listing=container.listing())
+    data = container.choose(key, (*arrays.DATA_NAMES, imlow_hdr.FRAME_KEY))
+    found = Found(read(data), {}, listing=container.listing())
     unwanted = given | (OPERATOR_KINDS if given & OPERATOR_KINDS else set())
     if given & {"masks", "matrix"} or container.find("masks", "matrix"):
         unwanted |= _OPTICS
@@ -193,7 +171,6 @@ def _from_container(container: Container, key: str | None, given: set[str]) -> F
             found.fields[name] = read(own)
             if own.rpartition("/")[2].casefold() != name:
                 found.guessed[name] = own
-    found.are_amplitudes |= found.layout == LED_LAYOUT
     unwanted |= {"led_offset"} if "directions" in given else set()
     for name in sorted(readers.keys() - unwanted - found.fields.keys()):
         if (array := readers[name]()) is not None:
@@ -202,6 +179,5 @@ def _from_container(container: Container, key: str | None, given: set[str]) -> F
         found.fields["measured"] = Stored(measured, origin)
     if "operator" in container.keys and version is not None and "operator" not in unwanted:
         found.fields["operator"] = Stored(container.read("operator"), origin)
-        arrays = [name for name in container.keys if name.startswith(ARRAY_PREFIX)]
-        found.fields |= {name: read(name) for name in arrays}
+        found.fields |= {key: read(key) for key in container.keys if key.startswith(ARRAY_PREFIX)}
     return found

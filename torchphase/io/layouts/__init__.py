@@ -1,0 +1,1 @@
+"""Other programs' files as our fields, with one module for each program."""

@@ -1,0 +1,1 @@
+"""The steps of `load_problem`, from the fields of a file to intensities and an operator."""

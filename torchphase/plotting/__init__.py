@@ -1,0 +1,1 @@
+"""Makes figures and pictures. Writing them is left to `torchphase.io`."""
