@@ -37,6 +37,7 @@ from torchphase.priors.sparsity import Sparse
 from torchphase.priors.total_variation import TotalVariation
 from torchphase.reconstruction.autofocus import autofocus
 from torchphase.reconstruction.result import ReconstructionWarning, Result, Status
+from torchphase.resolution import fourier_ring_correlation
 from torchphase.solvers.amplitude_flow import RobustAmplitudeFlow, TruncatedAmplitudeFlow
 from torchphase.solvers.backtracking import Backtracking
 from torchphase.solvers.base import Solver
@@ -125,6 +126,7 @@ __all__ = [
     "align_phase",
     "autofocus",
     "check_adjoint",
+    "fourier_ring_correlation",
     "led_directions",
     "psnr",
     "reconstruct",
