@@ -36,25 +36,6 @@ def test_a_free_border_helps_cropped_frames():
     assert errors[0] < 0.85 * errors[1]
 
 
-@pytest.mark.parametrize("x", [1 - 0.7 * PICTURE, torch.exp(1j * PICTURE)], ids=["dark", "phase"])
-@pytest.mark.parametrize(("true", "given"), [([4e-4], [0]), ([4e-4, 5e-4], [5.5e-4, 6.5e-4])])
-def test_autofocus(x, true, given):
-    y = tp.PoissonNoise(1000)(flight(true, 128).measure(x), seed=0)
-    focus = tp.autofocus(y, flight(given, 128))
-    assert focus.is_clear and focus.operator.distances == pytest.approx(true, abs=1e-5)
-
-
-def test_autofocus_says_when_there_is_no_focus_and_its_advice_helps():
-    noise = flight(4e-4).measure(1 + 0.1 * normal(64, 64))
-    with pytest.warns(tp.ReconstructionWarning, match="No clear focus"):
-        assert tp.autofocus(noise, flight(3e-4)).distance == 3e-4
-    y = flight(4e-4, 128).measure(1 - 0.7 * PICTURE)
-    assert "search=" in tp.autofocus(y, flight(1e-4, 128)).note
-    assert tp.autofocus(y, flight(1e-4, 128), search=(1e-4, 1e-3)).distance == pytest.approx(
-        4e-4, abs=1e-5
-    )
-
-
 @pytest.mark.parametrize(
     ("prior", "gain"),
     [

@@ -168,7 +168,7 @@ def _add_calibration(parser: argparse.ArgumentParser) -> None:
     )
     add("--drop-outliers", action="store_true", help="run again without bad pixels and frames")
     add("--modes", type=_COUNT, default=1, metavar="M", help="fit this many modes of the probe")
-    add("--calibration", metavar="RESULT", help="use the refined operator of an earlier result")
+    add("--calibration", metavar="RESULT", help="reuse what an earlier result refined")
 
 
 def _level_or_source(text: str) -> float | str:

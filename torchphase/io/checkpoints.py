@@ -21,7 +21,7 @@ from torchphase.io.guards import (
     reading,
 )
 from torchphase.io.size_limits import build_within, check_tensors
-from torchphase.io.stored_calibration import is_result, read_calibration
+from torchphase.io.stored_calibration import Calibration, is_result
 from torchphase.io.writing import atomic
 from torchphase.operators.base import Operator
 from torchphase.solvers.base import Solver
@@ -117,7 +117,7 @@ def load_operator(
 ) -> Operator:
     """The operator in a checkpoint, or the refined one in a result. See `load_solver`."""
     if is_result(path, max_bytes):
-        return read_calibration(path, max_bytes)[0]
+        return Calibration(path, max_bytes).operator
     operator = restore(read_checkpoint(path, max_bytes), "operator", classes, max_bytes)
     if not isinstance(operator, Operator):
         raise RefusedError(f"{path} holds no operator; give one with the measurements")

@@ -27,6 +27,7 @@ Fields = Mapping[str, np.ndarray]
 # The arrays of an operator that has no fields of its own are named with this and a number.
 ARRAY_PREFIX = "operator_array_"
 GEOMETRY = ("wavelength", "pixel_size", "distances")
+OPTICS = (*GEOMETRY, "defocus", "numerical_aperture")
 
 
 def to_fields(operator: Operator) -> dict[str, np.ndarray]:

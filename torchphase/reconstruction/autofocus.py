@@ -3,9 +3,10 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,10 +19,10 @@ from torchphase.reconstruction.inputs import check_values
 from torchphase.reconstruction.result import ReconstructionWarning
 from torchphase.refinement.instrument import detached_copy
 
-COARSE_STEPS, FINE_STEPS, ZOOMS = 128, 9, 3
-# A focus is clear if its peak rises this far in the logarithm, and this many times further than
-# both any other peak and the chance ripple, which is about one over the root of the pixel count.
-LEAST_RISE, LEAST_LEAD, LEAST_OVER_CHANCE = 0.03, 2.0, 8.0
+COARSE_STEPS = 128
+# A peak of the logarithm must rise this many times further than the chance ripple, which is about
+# one over the root of the pixel count.
+LEAST_OVER_CHANCE = 8.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -63,16 +64,23 @@ def autofocus(
     sparsity criterion for robust holographic autofocusing". Its most prominent peak counts, since
     it also rises towards the detector, where x is real.
 
+    A bead or a speck also has a bright spot, which is as sharp but lies in another plane. So the
+    focus is clear only if a second measure peaks there too: |Σx²|/Σ|x|² for holograms whose
+    spectrum has been made flat. It is large where their Thon rings are those of the distance.
+
     Args:
         y: intensities, (..., *op.measurement_shape). A batch shares one focus.
         op: has `distances`, as a `Propagation` or a chain with one has.
         search: the nearest and farthest distance of the first frame, in metres. By default from
-            half to twice the operator's; or, if that is zero, all that the frame can resolve.
+            half to twice the operator's, and no sharper focus may lie outside; or, if that is
+            zero, all that the frame can resolve.
         valid: True for the pixels to trust.
 
     Warns:
         ReconstructionWarning: no clear focus was found.
     """
+    from scipy.optimize import minimize_scalar
+
     batch = prepare(y, op, valid=valid)
     check_values(batch)
     operator = detached_copy(op)
@@ -81,8 +89,9 @@ def autofocus(
         raise ValueError(f"autofocus is for holograms, and this {type(op).__name__} makes none")
     given = quantity.read().detach().double()
     first = float(given.flatten()[0])
-    nearest, farthest = _range(quantity.owner, first, search)
+    distances, others = _grids(quantity.owner, first, search)
     amplitude = _filled(batch.y, batch.valid, op.frame_ndim)
+    both = torch.stack([amplitude, _whitened(amplitude, op.frame_ndim)])
 
     def move(distance: float) -> None:
         moved = given + (distance - first)
@@ -90,37 +99,60 @@ def autofocus(
             moved.tolist() if not isinstance(quantity.owner.distances, Tensor) else moved
         )
 
-    def sharpness(distance: float) -> float:
+    def measures(distance: float) -> tuple[float, float]:
         move(distance)
         carrier = operator(amplitude.new_ones(op.signal_shape)).sgn()  # so that frames add in phase
-        return _edge_sparsity(operator.adjoint(amplitude * carrier), operator.seen_pixels())
+        picture, white = operator.adjoint(both * carrier)
+        match = ratio(white.square().flatten(1).sum(1).abs(), power(white).flatten(1).sum(1))
+        return _edge_sparsity(picture, operator.seen_pixels()), float(match.mean())
 
-    # Even steps in √z: the depth of focus grows with the distance.
-    ends = [math.copysign(abs(end) ** 0.5, end) for end in (nearest, farthest)]
-    roots = torch.linspace(*ends, COARSE_STEPS, dtype=torch.float64, device="cpu")  # type: ignore[call-overload]
-    distances = roots * roots.abs()
-    curve = distances.new_tensor([sharpness(distance) for distance in distances.tolist()])
-    peak, note = _peak(distances, curve, math.prod(op.signal_shape))
-    # A rough distance is worth more than a peak of the noise.
-    best = first if note is not None and first else _zoomed(sharpness, distances, peak)
+    tried = np.union1d(distances, others)
+    curve, rings = np.array([measures(distance) for distance in tried.tolist()]).T
+    peak, doubt = _judged(tried, curve, rings, math.prod(op.signal_shape))
+    if doubt is None and tried[peak] not in distances:
+        doubt = f"the picture is sharpest outside, at {tried[peak]:.3g} m"
+    note = doubt and (
+        f"No clear focus between {distances[0]:.3g} and {distances[-1]:.3g} m: {doubt}. Give "
+        "another range with search= (--focus-range), or crop to a sharp feature."
+    )
+    best = first  # a rough distance is worth more than a peak of the noise
+    if note is None or not first:
+        low, high = tried[max(peak - 1, 0)], tried[min(peak + 1, len(tried) - 1)]
+        options = {"xatol": (high - low) / COARSE_STEPS}
+        best = float(
+            minimize_scalar(lambda z: -measures(z)[0], bounds=(low, high), options=options).x
+        )
     move(best)
     if note is not None:
         warnings.warn(note, ReconstructionWarning, stacklevel=3)
-    return Focus(best, operator, note, distances, curve)
+    sharpness = curve[np.isin(tried, distances)]
+    return Focus(best, operator, note, torch.from_numpy(distances), torch.from_numpy(sharpness))
 
 
-def _range(flight: Any, first: float, search: Sequence[float] | None) -> tuple[float, float]:
+def _grids(
+    propagation: Any, first: float, search: Sequence[float] | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The distances to search, and those outside where a better focus would show a wrong guess."""
     if search is not None:
         if len(search) != 2 or not finite(search[0], "search") < finite(search[1], "search"):
             raise ValueError(f"search must be (nearest, farthest) in metres; got {search}")
-        return float(search[0]), float(search[1])
-    if first:
-        return min(first / 2, 2 * first), max(first / 2, 2 * first)
-    pixel, wavelength = max(flight.signal_pixel_size), float(flight.wavelength)
-    width = pixel * max(flight.signal_shape)
+        return _steps(*search), np.empty(0)
+    pixel, wavelength = max(propagation.signal_pixel_size), float(propagation.wavelength)
+    width = pixel * max(propagation.signal_shape)
     # Beyond this even the coarse fringes of a point have left the frame.
     farthest = 2 * width * max(pixel / wavelength, 1)
-    return farthest / 400, farthest
+    resolved = _steps(farthest / 400, farthest)
+    if not first:
+        return resolved, np.empty(0)
+    outside = (resolved < abs(first) / 2) | (resolved > 2 * abs(first))
+    return _steps(*sorted([first / 2, 2 * first])), np.copysign(resolved[outside], first)
+
+
+def _steps(*ends: float) -> np.ndarray:
+    """Even steps in √z, since the depth of focus grows with the distance."""
+    nearest, farthest = (math.copysign(abs(end) ** 0.5, end) for end in ends)
+    roots = np.linspace(nearest, farthest, COARSE_STEPS)
+    return roots * np.abs(roots)
 
 
 def _filled(y: Tensor, valid: Tensor | None, ndim: int) -> Tensor:
@@ -132,6 +164,14 @@ def _filled(y: Tensor, valid: Tensor | None, ndim: int) -> Tensor:
     return (amplitude * ratio(1, mean) - (mean > 0).to(y.dtype)) * trusted
 
 
+def _whitened(frames: Tensor, ndim: int) -> Tensor:
+    """Frames whose spectra are divided by their envelopes, so that every ring counts alike."""
+    axes, shape = tuple(range(-ndim, 0)), frames.shape[-ndim:]
+    spectra = torch.fft.fftn(frames.reshape(-1, *shape), dim=axes)
+    envelope = blurred(spectra.abs(), max(shape) / 50)
+    return torch.fft.ifftn(spectra * ratio(1, envelope), dim=axes).real.reshape(frames.shape)
+
+
 def _edge_sparsity(x: Tensor, seen: Tensor | None) -> float:
     x = blurred(x, 0.7)  # or noise, which is alike at every distance, would make most of the edges
     slopes = torch.stack([power(x - x.roll(1, axis)) for axis in range(1, x.ndim)]).sum(0)
@@ -139,28 +179,23 @@ def _edge_sparsity(x: Tensor, seen: Tensor | None) -> float:
     return float((slopes * ratio(1, slopes.mean(1, keepdim=True))).square().mean())
 
 
-def _zoomed(sharpness: Callable[[float], float], distances: Tensor, peak: int) -> float:
-    for _ in range(ZOOMS):
-        low, high = distances[max(peak - 1, 0)], distances[min(peak + 1, len(distances) - 1)]
-        distances = torch.linspace(low, high, FINE_STEPS, dtype=torch.float64, device="cpu")
-        peak = int(torch.tensor([sharpness(distance) for distance in distances.tolist()]).argmax())
-    return float(distances[peak])
-
-
-def _peak(distances: Tensor, curve: Tensor, pixels: int) -> tuple[int, str | None]:
-    """The index of the most prominent peak, and a note unless it is clear."""
+def _judged(
+    distances: np.ndarray, sparsity: np.ndarray, rings: np.ndarray, pixels: int
+) -> tuple[int, str | None]:
+    """The index of the sharpest picture, and why it is no clear focus, unless it is."""
     from scipy.signal import find_peaks
 
-    places, found = find_peaks(curve.clamp_min(1).log().numpy(), prominence=0)
-    ranked = sorted(zip(found["prominences"], places.tolist(), strict=True), reverse=True)
-    (rise, peak), (rival_rise, rival) = [*ranked, *[(0.0, int(curve.argmax()))] * 2][:2]
-    if rise < max(LEAST_RISE, LEAST_OVER_CHANCE / pixels**0.5):
-        reason = "no distance gives a much sharper picture than those around it"
-    elif rise < LEAST_LEAD * rival_rise:
-        reason = f"the picture is sharp at both {distances[peak]:.3g} and {distances[rival]:.3g} m"
-    else:
+    places, found = find_peaks(np.log(sparsity.clip(min=1)), prominence=0)
+    peak = int(places[found["prominences"].argmax()] if len(places) else sparsity.argmax())
+    if found["prominences"].max(initial=0) < LEAST_OVER_CHANCE / pixels**0.5:
+        return peak, "no distance gives a much sharper picture than those around it"
+    places, found = find_peaks(rings, prominence=0, width=0)
+    # Near the detector x is nearly real, so even noise matches there.
+    rises = found["prominences"] * (np.abs(distances[places]) >= abs(distances[peak]) / 2)
+    best = rises.argmax() if rises.any() else None
+    if best is not None and found["left_ips"][best] <= peak <= found["right_ips"][best]:
         return peak, None
     return peak, (
-        f"No clear focus between {distances[0]:.3g} and {distances[-1]:.3g} m: {reason}. Give "
-        "another range with search= (--focus-range), or crop to a sharp feature."
+        f"the picture is sharp at {distances[peak]:.3g} m, but its fringes do not confirm "
+        "it, as happens at the bright spot behind a bead"
     )

@@ -156,6 +156,25 @@ def _scale_to_plane_wave(values: Arrays, framing: Framing) -> None:
         values["pixel_size"] = values["pixel_size"] / mean
 
 
+def move_sample(values: Arrays, sharp_at: float, width: int) -> None:
+    """Scale a diverging beam anew, given the distance z at which its first frame was sharp.
+
+    The fringes fix z over the squared pixel, so with the magnification M₀ that was assumed,
+    z·M₀² = L(M − 1). The focus stays at L from the detector, and the sample moves. If no distance
+    was given, the sample stays at f from the focus instead, and L = f·M.
+    """
+    focus, assumed = _single(values, "focus_distance"), values["magnification"].item()
+    lengths = focus / (1 - values["distances"] / focus)  # L, from the scaled distances
+    first, spread = lengths.ravel()[0], sharp_at * assumed**2
+    if assumed == 1:
+        lengths = lengths * (1 + np.sqrt(1 + 4 * spread / focus)) / 2
+    else:
+        focus = first / (1 + spread / first)
+    values["distances"], mean = fresnel_scaling(np.asarray(lengths - focus), focus, width)
+    values["pixel_size"] = values["pixel_size"] * assumed / mean
+    values["magnification"] = np.asarray(mean)
+
+
 def _positions(values: Arrays, far: bool) -> np.ndarray:
     if "pixel_size" not in values:
         is_enough = far and values.keys() >= {"detector_distance", "detector_pixel"}

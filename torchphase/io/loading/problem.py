@@ -17,15 +17,21 @@ from torchphase.io.loading.axes import STACK_AXES, Axes, frames_last, mask_axis
 from torchphase.io.loading.corrections import corrected
 from torchphase.io.loading.fields import OPERATOR_KINDS, Found, Given, collect
 from torchphase.io.loading.framing import Framing
-from torchphase.io.loading.geometry import Arrays, check_sense, frame_count, overlap_note, resolve
+from torchphase.io.loading.geometry import (
+    Arrays,
+    check_sense,
+    frame_count,
+    move_sample,
+    overlap_note,
+    resolve,
+)
 from torchphase.io.loading.leds import add_directions
 from torchphase.io.loading.summary import load_summary
 from torchphase.io.operator_fields import from_fields, guess_probe
 from torchphase.io.orientations import ORIENTATIONS
 from torchphase.io.problems import StoredProblem
-from torchphase.io.stored_calibration import calibrated, read_calibration
+from torchphase.io.stored_calibration import Calibration
 from torchphase.operators.base import Operator
-from torchphase.operators.ptychography import Ptychography
 from torchphase.reconstruction.autofocus import autofocus as find_focus
 from torchphase.reconstruction.inputs import require_far_field, uncenter
 from torchphase.reconstruction.result import ReconstructionWarning
@@ -67,8 +73,8 @@ def load_problem(
         crop: keep this many pixels of each stored frame, N or (H, W), around the centre.
         bin: sum squares of this many pixels a side; with `flat`, average them.
         modes: give the probe of a scan this many incoherent modes, and refine it.
-        calibration: a result file, whose refined operator takes the place of the source's. A scan
-            along another path takes only its probe and its background.
+        calibration: a result file. What was refined there and still applies goes into the source's
+            operator. A source without one takes the whole stored operator.
         led_order: "raster" or "spiral"; by default told from the brightness of the frames.
         autofocus: find the distance of holograms: True, or the nearest and farthest to try.
         stack_axis: "first" or "last", where the shapes do not show how masks or frames are stacked.
@@ -87,7 +93,8 @@ def load_problem(
         raise RefusedError(f"{name} holds complex values; measurements must be real")
     add_directions(found, led_order)
     if autofocus and "distances" not in found.fields and calibration is None:
-        found.fields["distances"] = Stored(np.zeros(()), "array")
+        stated = found.fields.get("detector_distance") if "focus_distance" in found.fields else None
+        found.fields["distances"] = stated or Stored(np.zeros(()), "array")
     check_sense(found, name)
     _select_frames(found)
     notes: list[str] = []
@@ -102,10 +109,16 @@ def load_problem(
     values = resolve(found, framing)
 
     # A support or a shape alone means one far-field pattern only if nothing else is on offer.
-    if operator is None or values.keys() & {*OPERATOR_KINDS, "distances", "padded_shape"}:
+    if (
+        values.keys() & {*OPERATOR_KINDS, "distances", "padded_shape"}
+        or operator is calibration is None
+    ):
         operator = from_fields(values, (*layout[:-2], *framing.shape), max_bytes)
+    calibrated: list[str] = []
     if calibration is not None:
-        operator = calibrated(operator, *read_calibration(calibration, max_bytes))
+        operator, calibrated = _calibrated(
+            operator, Calibration(calibration, max_bytes), values, notes
+        )
     if operator is None:
         raise _no_operator(found, name)
     if "positions" in values and (note := overlap_note(values, framing)):
@@ -129,7 +142,7 @@ def load_problem(
 
     if autofocus:
         operator = _focused(y, valid, operator, autofocus, values, notes)
-    is_scan = "positions" in values and isinstance(operator, Ptychography) and calibration is None
+    is_scan = "positions" in values and hasattr(operator, "probe") and "operator" not in calibrated
     is_blind = is_scan and not values.keys() & {"probe", "probe_guess"}
     if is_blind:
         guess_probe(operator, y, valid)  # type: ignore[arg-type]
@@ -149,7 +162,9 @@ def load_problem(
         f"{0 if valid is None else int((~valid).sum())} invalid pixels": valid is not None,
         "probe guessed from the mean frame": is_blind,
         "distance found by autofocus": bool(autofocus),
-        f"calibration from {calibration}": calibration is not None,
+        f"calibration from {calibration} ({', '.join(calibrated) or 'none applies'})": bool(
+            calibration
+        ),
     }
     taken = [step for step, is_taken in steps.items() if is_taken]
     return StoredProblem(
@@ -166,6 +181,24 @@ def load_problem(
     )
 
 
+def _calibrated(
+    own: Operator | None, calibration: Calibration, values: Arrays, notes: list[str]
+) -> tuple[Operator, list[str]]:
+    """The operator to use, and the names of what it took from the calibration."""
+    if own is None:
+        return calibration.operator, ["operator"]
+    has_probe = "positions" not in values or "probe" in values
+    operator, reasons = calibration.applied(own, _object_pixel(values, own), has_probe)
+    notes += [
+        f"The calibration of the {name} is not used, since this data has {reason}."
+        for name, reason in reasons.items()
+        if reason
+    ]
+    if "probe" in reasons:  # so it is neither guessed nor refined again
+        values["probe"] = operator.probe.numpy(force=True)  # type: ignore[operator]
+    return operator, [name for name, reason in reasons.items() if not reason]
+
+
 def _focused(
     y: Tensor,
     valid: Tensor | None,
@@ -178,7 +211,12 @@ def _focused(
         warnings.simplefilter("ignore", ReconstructionWarning)  # the problem's notes hold it
         focus = find_focus(y, operator, search=None if search is True else search, valid=valid)  # type: ignore[arg-type]
     notes += [focus.note] if focus.note else []
-    values["distances"] = np.asarray(torch.as_tensor(focus.operator.distances))
+    if "magnification" in values:
+        move_sample(values, focus.distance, max(operator.signal_shape))
+        focus.operator.pixel_size = values["pixel_size"].ravel().tolist()
+        focus.operator.distances = np.reshape(
+            values["distances"], np.shape(operator.distances)
+        ).tolist()
     return focus.operator
 
 

@@ -7,9 +7,13 @@ import numpy as np
 
 from torchphase.io.loading.fields import Found
 from torchphase.io.loading.framing import Framing
+from torchphase.io.operator_fields import OPTICS
 from torchphase.io.orientations import ORIENTATIONS
+from torchphase.io.writing import as_arrays
 from torchphase.operators.base import Operator
 from torchphase.operators.fourier import OversampledFourier
+from torchphase.operators.fourier_ptychography import FourierPtychography
+from torchphase.operators.propagation import Propagation
 from torchphase.plotting.pictures import length_unit
 
 # The first of these fields that is there names the set-up.
@@ -57,11 +61,18 @@ def load_summary(
     samples = math.prod(y_shape[: -len(operator.measurement_shape)])
     count = math.prod(operator.measurement_shape[: -operator.frame_ndim])
     frames = f"{count} frame{'s' * (count > 1)} of {_shape(y_shape[-operator.frame_ndim :])}"
+    # A calibration or a focus may have changed what the files say.
+    used = [
+        part for part in operator.modules() if isinstance(part, Propagation | FourierPtychography)
+    ]
+    values = dict(values) | as_arrays(
+        {k: getattr(part, k, None) for part in used[:1] for k in OPTICS}
+    )
     geometry = [f"signal {_shape(operator.signal_shape)}"]
     geometry += [
         f"{text} {_lengths(values[name], ' × ' if name == 'pixel_size' else ' to ')}"
         for name, text in _LENGTHS.items()
-        if name in values
+        if name in values and (name != "defocus" or values[name].any())
     ]
     geometry += [f"{text} {values[k].item():.4g}" for k, text in _NUMBERS.items() if k in values]
     done = list(steps)
