@@ -13,7 +13,7 @@ from tests.cases import DETECTED, assert_near, signal_for
 from torchphase import io
 from torchphase.cli import main
 
-pytestmark = [pytest.mark.usefixtures("scratch"), pytest.mark.filterwarnings("ignore")]
+pytestmark = pytest.mark.usefixtures("scratch")
 LENS = {"wavelength": 5e-7, "pixel_size": 1.8e-6, "numerical_aperture": 0.1}
 
 
@@ -21,27 +21,36 @@ def run(line):
     return main(["reconstruct", *line.split(), "--quiet", "--overwrite"])
 
 
-@pytest.mark.parametrize("suffix", ["npz", "mat", "h5"])
-def test_a_calibration_is_stored_drawn_and_reused(suffix, capsys):
-    truth, model, x = instruments.scan(["positions", "gains"], 0, near=True, side=12)
+@pytest.mark.parametrize(("suffix", "seed"), [("npz", 0), ("mat", 1), ("h5", 2)])
+def test_a_calibration_is_stored_drawn_and_reused(suffix, seed, capsys):
+    """Sixteen masks fix x and their gains from any start, so the outcome is no matter of luck."""
+    model = tp.CodedDiffraction.random((12, 12), 16, seed=seed)
+    gains = torch.linspace(0.8, 1.2, 16)
+    truth, x, other = tp.Detector(model, gains=gains), *signal_for(model, 2, seed=seed)
     io.save_problem("a.npz", truth.measure(x), model)
-    io.save_problem("b.npz", truth.measure(x.flip(0)), model)
-    line = f"--refine positions gains a.npz -o r.{suffix} --picture r.png --iterations 400"
-    assert run(line) == 0 and "refined positions by" in capsys.readouterr().out
+    io.save_problem("b.npz", truth.measure(other), model)
+    picture = "--picture r.png" * (suffix == "npz")
+    assert run(f"--refine gains a.npz -o r.{suffix} {picture}") == 0
+    assert "refined gains by" in capsys.readouterr().out
     stored, op = io.load_result(f"r.{suffix}"), io.load_operator(f"r.{suffix}")
-    assert stored["refined"]["positions"]["moved"] == pytest.approx(1, abs=0.2)
+    assert stored["refined"]["gains"]["moved"] == pytest.approx(0.123, abs=0.005)
     assert np.array_equal(stored["gains"], op.gains)
-    assert_near(op.measure(stored["x"]), truth.measure(x), 0.01)
-    with Image.open("r.png") as picture:
-        assert picture.height > 600  # a second row of panels
-    assert run(f"b.npz --calibration r.{suffix} -o s.npz --iterations 150") == 0
-    assert io.load_result("s.npz")["residual"] < 5e-3
+    assert_near(op.measure(stored["x"]), truth.measure(x), 1e-3)
+    if picture:
+        with Image.open("r.png") as figure:
+            assert figure.height > 600  # a second row of panels
+    assert run(f"b.npz --calibration r.{suffix} -o s.npz") == 0
+    assert io.load_result("s.npz")["residual"] < 1e-3
 
 
 def test_modes_and_a_scan_along_another_path():
     truth, model, x = instruments.scan(["probe"], 0, side=12)
     io.save_problem("a.npz", truth.measure(x), tp.Ptychography(model.probe[0], model.positions))
-    assert run("a.npz --modes 2 -o r.npz --iterations 20") == 0
+    assert (
+        run("--refine probe positions a.npz --modes 2 -o r.npz --iterations 20 --picture r.png")
+        == 0
+    )
+    assert io.load_result("r.npz")["refined"].keys() == {"probe", "positions"}
     other = tp.Ptychography(model.probe[0], model.positions[:20] + 1)
     io.save_problem("b.npz", other.measure(signal_for(other)), other)
     op = io.load_problem("b.npz", calibration="r.npz").operator
@@ -102,5 +111,5 @@ def test_autofocus_a_border_and_a_prior(capsys):
     )
     options = "h.npy --wavelength 5e-7 --pixel-size 2e-6 -o r.npz"
     assert run(options) == 2 and "--autofocus" in capsys.readouterr().err
-    assert run(f"{options} --autofocus --border 4 --prior absorption") == 0
+    assert run(f"{options} --autofocus --border 4 --prior absorption --iterations 150") == 0
     assert tp.relative_error(io.load_result("r.npz")["x"][4:-4, 4:-4], x, 2) < 0.02

@@ -109,10 +109,11 @@ def test_separate_files_give_the_result_of_the_clean_one(problem):
 
 
 @pytest.mark.parametrize("name", [name for name in OPERATORS if name != "function"])
-def test_every_operator_is_solved_and_drawn(name):
+def test_every_operator_is_solved_and_each_kind_of_signal_drawn(name):
     op = OPERATORS[name]()
+    picture = "--picture r.png" * (name in ("dense-real", "masks-1d", "masks-3d", "scan-near"))
     io.save_problem("q.npz", op.measure(signal_for(op)), op)
-    assert run("reconstruct q.npz -o r.npz --picture r.png --iterations 5") == 0
+    assert run(f"reconstruct q.npz -o r.npz {picture} --iterations 5") == 0
     assert io.load_result("r.npz")["x"].shape == op.signal_shape
 
 

@@ -7,11 +7,13 @@ import pytest
 import torch
 
 import torchphase as tp
-from tests.io.forms import COUNTS, MASKS, OP, X
+from tests.io.forms import COUNTS, MASKS, OP, X, cut_short, lightning_notices
 from tests.io.scans import CENTERED, save_cxi
 from torchphase import io
 from torchphase.cli import main
 from torchphase.io import arrays
+
+pytestmark = lightning_notices
 
 
 def run(line):
@@ -60,6 +62,7 @@ JOBS = {
 }
 
 
+@cut_short
 @pytest.mark.parametrize(
     ("job", "kind"), [*(("reconstruct", kind) for kind in ("mat", "tif", "png")), ("predict", "h5")]
 )

@@ -2,6 +2,7 @@
 
 import h5py
 import numpy as np
+import pytest
 import torch
 
 import torchphase as tp
@@ -11,6 +12,19 @@ OP = tp.CodedDiffraction.random((12, 15), 5, seed=0)
 MASKS = OP.masks.numpy()
 X = photograph(12, 15)
 COUNTS = (OP.measure(X) / OP.measure(X).max() * 65535).round().numpy().astype(np.uint16)
+
+# For tests whose runs are cut short on purpose.
+cut_short = pytest.mark.filterwarnings(
+    "ignore:The run ended at its limit:torchphase.ReconstructionWarning"
+)
+# What Lightning says of its own dependencies, and of the machine.
+lightning_notices = pytest.mark.filterwarnings(
+    r"ignore:\s*By default only one JsonargparseDeprecationWarning:DeprecationWarning",
+    r"ignore:\s*(``instantiate_classes``|skip_none parameter) was deprecated:DeprecationWarning",
+    "ignore:.*LeafSpec.* is deprecated:FutureWarning",
+    "ignore:.*does not have many workers:UserWarning",
+    "ignore:GPU available but not used:UserWarning",
+)
 
 
 def assert_clean(problem, counts=COUNTS):

@@ -9,7 +9,7 @@ import torch
 from PIL import Image
 
 import torchphase as tp
-from tests.io.forms import COUNTS, MASKS, assert_clean
+from tests.io.forms import COUNTS, MASKS, assert_clean, cut_short
 from tests.io.scans import CENTERED, CORNERS, OBJECT, PATTERNS, PIXEL, PROBE, misfit, save_cxi
 from torchphase.io import load_problem
 
@@ -115,6 +115,7 @@ def test_an_oblong_pixel_is_transposed_with_its_frames():
     assert problem.y.shape == (15, 12) and problem.pixel_size == (2e-6, 1e-6)
 
 
+@cut_short
 @pytest.mark.parametrize(("mount", "tried"), [("flip-rows", None), ("transpose-flip-rows", 5)])
 def test_a_poor_fit_names_the_orientation_that_cures_it(mount, tried):
     save_cxi("s.cxi", frames=MOUNTS[mount](CENTERED).astype(np.float32))
@@ -128,6 +129,7 @@ def test_a_poor_fit_names_the_orientation_that_cures_it(mount, tried):
     assert good.residual < poor.residual / 3 and "orientation" not in "".join(good.notes)
 
 
+@cut_short
 def test_noise_is_not_blamed_on_the_orientation():
     save_cxi("s.cxi", frames=np.random.default_rng(0).poisson(30 * CENTERED))
     result = load_problem("s.cxi", probe=PROBE).reconstruct(max_iterations=15)
@@ -147,6 +149,7 @@ def test_the_measured_flat_fields(outside_data):
     assert torch.allclose(stack.y[5], torch.tensor(raw[0] / raw[1]).float())
 
 
+@cut_short
 def test_without_a_probe_half_a_turn_is_named_as_a_twin():
     save_cxi("s.cxi", frames=MOUNTS["transpose"](CENTERED).astype(np.float32))
     with pytest.warns(tp.ReconstructionWarning, match="fits about as well"):

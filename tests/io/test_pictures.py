@@ -6,19 +6,19 @@ import tifffile
 import torch
 
 import torchphase as tp
-from tests.io.forms import OP, X
+from tests.io.forms import X, cut_short
 from torchphase import io
 from torchphase.plotting.phases import level_phase
 from torchphase.plotting.results import result_figure
 
-pytestmark = pytest.mark.usefixtures("scratch")
+pytestmark = [pytest.mark.usefixtures("scratch"), cut_short]
 
 ROWS, COLUMNS = torch.meshgrid(torch.arange(48.0), torch.arange(60.0), indexing="ij")
 BUMP = 9 * torch.exp(-((ROWS - 24) ** 2 + (COLUMNS - 30) ** 2) / 40)
 
 
 def result_with(x, pixel_size):
-    op = tp.Propagation(x.shape[-2:], wavelength=5e-7, pixel_size=1e-6, distances=[1e-5] * 3)
+    op = tp.CodedDiffraction.random(x.shape[-2:], 8, seed=0)
     result = tp.reconstruct(op.measure(x), op, max_iterations=0)
     return dataclasses.replace(result, x=x, pixel_size=pixel_size)
 
@@ -68,7 +68,8 @@ def test_a_tiff_gives_imagej_its_pixel_and_us_the_whole_result(batch, dtype):
 
 @pytest.mark.parametrize("suffix", [".npz", ".mat", ".h5"])
 def test_the_pixel_size_goes_from_the_problem_to_the_result_file(suffix):
-    np.save("y.npy", OP.measure(X)[:3])
-    problem = io.load_problem("y.npy", wavelength=5e-7, pixel_size=3e-6, distances=[1e-5, 2e-5, 0])
+    lengths = {"wavelength": 5e-7, "pixel_size": 3e-6, "distances": [0, 1e-4, 2.5e-4, 6e-4]}
+    np.save("y.npy", tp.Propagation(X.shape, **lengths).measure(1 + X))
+    problem = io.load_problem("y.npy", **lengths)
     io.save_result(f"r{suffix}", problem.reconstruct(max_iterations=1))
     assert io.load_result(f"r{suffix}")["pixel_size"].tolist() == [3e-6, 3e-6]

@@ -6,7 +6,7 @@ from torch import nn
 
 import torchphase as tp
 from tests.cases import OPERATORS, SOLVERS, assert_near, normal, signal_for
-from tests.io.forms import OP, X
+from tests.io.forms import OP, X, cut_short
 from torchphase import io
 
 pytestmark = pytest.mark.usefixtures("scratch")
@@ -31,6 +31,7 @@ def test_code_is_not_stored_in_a_problem_file():
         io.save_problem("p.npz", op.measure(signal_for(op)), op)
 
 
+@cut_short
 @pytest.mark.parametrize("batch", [(), (2,), (2, 1)])
 @pytest.mark.parametrize("suffix", [".npz", ".mat", ".h5", ".tif"])
 def test_results_round_trip_with_their_record(suffix, batch):

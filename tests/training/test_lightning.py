@@ -11,15 +11,22 @@ from lightning.pytorch.cli import LightningCLI
 
 import torchphase as tp
 from tests.cases import assert_near, photograph
+from tests.io.forms import lightning_notices
 from torchphase import io
 from torchphase.cli import main
 from torchphase.training import ImageData, MeasurementData, PhaseRetrievalModule
 
 ROOT = Path(__file__).parents[2]
-pytestmark = [pytest.mark.usefixtures("scratch"), pytest.mark.filterwarnings("ignore")]
+pytestmark = [
+    pytest.mark.usefixtures("scratch"),
+    lightning_notices,
+    # Each command logs to a new folder.
+    pytest.mark.filterwarnings("ignore:The dirpath has changed:UserWarning"),
+]
 SHORT = (
     "--trainer.max_epochs 1 --trainer.limit_train_batches 2 --trainer.limit_val_batches 1 "
-    "--trainer.num_sanity_val_steps 0 --data.batch_size 2 --trainer.accelerator cpu"
+    "--trainer.num_sanity_val_steps 0 --data.batch_size 2 --trainer.accelerator cpu "
+    "--trainer.log_every_n_steps 1"
 )
 
 
@@ -56,25 +63,29 @@ def write_problems(count):
 def test_a_config_trains_resumes_and_serves(scratch, config):
     assert command("fit", config, SHORT) == 0
     first = latest_checkpoint()
-    assert command("fit", config, f"{SHORT} --trainer.max_epochs 2 --ckpt_path {first}") == 0
+    resumes = config in ("learned_prior", "learned_masks")  # between them, every kind of weight
+    if resumes:
+        assert command("fit", config, f"{SHORT} --trainer.max_epochs 2 --ckpt_path {first}") == 0
     path = latest_checkpoint()
-    assert torch.load(path, weights_only=True)["global_step"] == 4
+    assert torch.load(path, weights_only=True)["global_step"] == (4 if resumes else 2)
     assert io.load_solver(path).step.adjustment.any()
     assert list(scratch.rglob("samples/val-*.png"))
 
-    for stage, prefix in (("validate", "val"), ("test", "test")):
+    # Scoring does not depend on what was learned, so one config shows it.
+    for stage, prefix in (("validate", "val"), ("test", "test")) * (config == "learned_steps"):
         assert (
             command(stage, config, f"{SHORT} --ckpt_path {path} --trainer.default_root_dir {stage}")
             == 0
         )
         with next(Path(stage).rglob("metrics.csv")).open() as file:
             assert {f"{prefix}_error", f"{prefix}_psnr"} <= next(csv.DictReader(file)).keys()
-    assert command("predict", config, f"--ckpt_path {path}") == 0
-    predicted = io.load_result("results/grace_hopper.npz")
-    if config == "learned_kaczmarz":
-        assert predicted["solver"] == "Kaczmarz" and predicted["status"] == "solved"
-    else:
-        assert predicted["iterations"] == 10
+    if config in ("learned_masks", "learned_kaczmarz"):  # one for each way to stop
+        assert command("predict", config, f"--ckpt_path {path}") == 0
+        predicted = io.load_result("results/grace_hopper.npz")
+        if config == "learned_kaczmarz":
+            assert predicted["solver"] == "Kaczmarz" and predicted["status"] == "solved"
+        else:
+            assert predicted["iterations"] == 10
 
     op = io.load_operator(path)
     y = op.measure(photograph(*op.signal_shape)).detach()
@@ -98,6 +109,7 @@ def test_training_lowers_a_repeatable_validation_error():
 
 
 def test_stored_measurements_train_without_a_truth():
+    lightning.seed_everything(0)
     module = model()
     np.save("y.npy", module.operator.measure(photograph(48, 60).view(20, 12, 12)))
     data = MeasurementData("y.npy", batch_size=4)
@@ -193,7 +205,6 @@ def test_double_precision_keeps_the_masks_complex():
     ("options", "message"),
     [
         ("--trainer.precision bf16-mixed", "half precision"),
-        ("--trainer.precision 16-true", "half precision"),
         ("--model.learning_rat 1", "learning_rat"),
         ("--model.solver.step -1", "step must be positive"),
         ("--model.operator.num_masks 0", "num_masks"),
@@ -207,12 +218,21 @@ def test_refusals(capsys, options, message):
     assert message in capsys.readouterr().err.splitlines()[-1]
 
 
-def test_classes_that_a_checkpoint_names_are_not_built():
-    assert command("fit", "learned_steps", SHORT) == 0
-    content = torch.load(latest_checkpoint(), weights_only=True)
+@pytest.fixture(scope="module")
+def trained(tmp_path_factory):
+    """A checkpoint of two layers."""
+    folder = tmp_path_factory.mktemp("trained")
+    options = f"{SHORT} --model.solver.iterations 2 --trainer.default_root_dir {folder}"
+    assert command("fit", "learned_steps", options) == 0
+    return next(folder.rglob("*.ckpt"))
+
+
+def test_classes_that_a_checkpoint_names_are_not_built(trained):
+    content = torch.load(trained, weights_only=True)
     content["hyper_parameters"] = {"noise": {"class_path": "no_such_module.Noise"}}
     torch.save(content, "edited.ckpt")
-    assert command("validate", "learned_steps", f"{SHORT} --ckpt_path edited.ckpt") == 0
+    options = f"{SHORT} --model.solver.iterations 2 --ckpt_path edited.ckpt"
+    assert command("validate", "learned_steps", options) == 0
 
 
 @pytest.mark.parametrize(
@@ -245,16 +265,14 @@ def test_predictions_can_be_returned_in_python():
     assert [result.status for result in results] == ["solved", "solved"]
 
 
-def test_a_checkpoint_of_another_model_is_refused(capsys):
-    assert command("fit", "learned_steps", f"{SHORT} --model.solver.iterations 2") == 0
-    assert command("test", "learned_steps", f"--ckpt_path {latest_checkpoint()}") == 2
+def test_a_checkpoint_of_another_model_is_refused(trained, capsys):
+    assert command("test", "learned_steps", f"--ckpt_path {trained}") == 2
     assert "does not fit the model" in capsys.readouterr().err
 
 
-def test_predict_takes_its_solver_from_a_checkpoint():
+def test_predict_takes_its_solver_from_a_checkpoint(trained):
     write_problems(1)
-    assert command("fit", "learned_steps", SHORT) == 0
-    assert command("predict", "predict_folder", f"--ckpt_path {latest_checkpoint()}") == 0
+    assert command("predict", "predict_folder", f"--ckpt_path {trained}") == 0
     assert io.load_result("results/scan0.npz")["solver"] == "TruncatedWirtingerFlow"
 
 

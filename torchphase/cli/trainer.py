@@ -14,7 +14,13 @@ from torchphase.io.checkpoints import read_checkpoint
 from torchphase.training import PhaseRetrievalModule, ResultWriter
 
 # Advice that does not apply here: loading is cheap, and the CSV logger is a fine default.
-_IDLE_ADVICE = (".*does not have many workers", ".*`tensorboardX` has been removed", ".*LeafSpec")
+_IDLE_ADVICE = (
+    ".*does not have many workers",
+    ".*`tensorboardX` has been removed",
+    ".*LeafSpec",
+    "predict returned None",  # for a file that is skipped, or reported as failed
+    "LightningCLI's args parameter",  # whoever calls `main` with words means just those
+)
 
 _PRIVATE_METHODS = ("_parse_ckpt_path", "_run_subcommand", "_prepare_subcommand_kwargs")
 
