@@ -1,3 +1,4 @@
+import functools
 import shutil
 import subprocess
 import sys
@@ -13,7 +14,7 @@ from PIL import Image
 import torchphase as tp
 from tests.cases import OPERATORS, photograph, signal_for
 from torchphase import io
-from torchphase.cli import main, reconstruct
+from torchphase.cli import main
 from torchphase.io.descriptions import SOLVER_NAMES
 
 CONFIGS = Path(__file__).parents[2] / "configs"
@@ -108,10 +109,11 @@ def test_separate_files_give_the_result_of_the_clean_one(problem):
 
 
 @pytest.mark.parametrize("name", [name for name in OPERATORS if name != "function"])
-def test_every_operator_is_solved_and_drawn(name):
+def test_every_operator_is_solved_and_each_kind_of_signal_drawn(name):
     op = OPERATORS[name]()
+    picture = "--picture r.png" * (name in ("dense-real", "masks-1d", "masks-3d", "scan-near"))
     io.save_problem("q.npz", op.measure(signal_for(op)), op)
-    assert run("reconstruct q.npz -o r.npz --picture r.png --iterations 5") == 0
+    assert run(f"reconstruct q.npz -o r.npz {picture} --iterations 5") == 0
     assert io.load_result("r.npz")["x"].shape == op.signal_shape
 
 
@@ -169,13 +171,16 @@ def test_a_folder_job_survives_a_bad_file_and_an_interruption(
     (scratch / "in/2.npz").write_bytes(b"PK broken")
     (scratch / "in/notes.txt").write_text("stray")
 
+    load = io.load_problem
+
+    @functools.wraps(load)
     def interrupted(source, **options):
         if source.name == "10.npz":
             raise KeyboardInterrupt
-        return io.load_problem(source, **options)
+        return load(source, **options)
 
     with monkeypatch.context() as patch:
-        patch.setattr(reconstruct, "load_problem", interrupted)
+        patch.setattr(io, "load_problem", interrupted)
         assert run("reconstruct in -o out") == 130
     assert "2.npz: failed" in capsys.readouterr().err
     written = (scratch / "out/1.npz").stat().st_mtime_ns
