@@ -26,5 +26,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"torchphase: error: {one_line(error)}", file=sys.stderr)
         return REFUSED
     except KeyboardInterrupt:
-        print("torchphase: interrupted; finished results are kept", file=sys.stderr)
+        print("torchphase: interrupted; the results so far are kept", file=sys.stderr)
         return INTERRUPTED

@@ -228,12 +228,14 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     add("-o", "--output", help=".npz, .mat, .h5, .tif or .png, or a folder for one result each")
     add("--picture", metavar="PNG", help="also draw the result, and what was refined")
     add("--unwrap", action="store_true", help="unwrap the phase in that picture")
+    add("--resolution", action="store_true", help="also compare two halves of the data")
+    add("--start", metavar="RESULT", help="go on from its x and its refined operator")
     formats = ("npz", "mat", "h5", "tif", "png")
     add("--format", choices=formats, help="of the results in a folder (npz)")
     add(
         "--resume",
         action="store_true",
-        help="skip the inputs that have a result, unless it diverged",
+        help="skip the inputs that have a result, unless it diverged or was interrupted",
     )
     _add_reading(reconstruct)
     _add_detector(reconstruct)

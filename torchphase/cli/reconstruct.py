@@ -1,5 +1,6 @@
 """`torchphase reconstruct`."""
 
+import dataclasses
 import functools
 import inspect
 from argparse import Namespace
@@ -9,14 +10,16 @@ from typing import Any
 import numpy as np
 
 from torchphase import io
+from torchphase.cli import halves
+from torchphase.cli.continuing import Keeper, continued
 from torchphase.cli.jobs import is_folder, run_job
 from torchphase.cli.solving import checked_device, chosen_parts, report, solve
 from torchphase.io.arrays import Source
 from torchphase.io.folders import measurement_files, named_files, natural_order
 from torchphase.io.loading.fields import NAMES, PARAMETERS, read_shared
-from torchphase.io.results import check_result_destination
+from torchphase.io.results import can_go_on, check_result_destination
 from torchphase.io.writing import check_destination
-from torchphase.reconstruction.result import Status
+from torchphase.reconstruction.result import Result, Status
 
 
 def _reading_options(options: Namespace) -> dict[str, Any]:
@@ -36,19 +39,39 @@ def run(options: Namespace) -> int:
     reading = _reading_options(options)
     overrides = {} if options.refine is None else {"refine": options.refine}
     overrides["drop_outliers"] = options.drop_outliers
+    may_replace = options.overwrite or options.resume
     if options.unwrap and options.picture is None:
         raise ValueError("--unwrap is for the phase in a figure; name one with --picture")
 
     def work(source: Source, destination: Path, fields: dict[str, Any]) -> bool:
-        problem = io.load_problem(source, operator=operator, **fields)
+        problem = as_read = io.load_problem(source, operator=operator, **fields)
         name = f"{len(source)} files" if isinstance(source, list) else source
         print(f"{name}: {problem.understood}", flush=True)
-        result, seconds = solve(problem, solver, options, **overrides)
-        io.save_result(destination, result, overwrite=options.overwrite or options.resume)
-        report(destination, problem, result, seconds)
+        if options.resolution:
+            halves.check_splittable(problem)
+            check_destination(halves.figure_path(destination), None, may_replace)
+        x0, start = (
+            None,
+            destination if options.resume and can_go_on(destination) else options.start,
+        )
+        if start is not None:
+            problem, x0 = continued(problem, start, options.max_bytes)
+
+        def save(result: Result) -> None:
+            # The destination was checked before the work, so a file there now is this run's.
+            sized = dataclasses.replace(result, pixel_size=problem.pixel_size or result.pixel_size)
+            io.save_result(destination, sized, overwrite=True)
+
+        with (keeper := Keeper(save)).listening():
+            result, seconds = solve(problem, solver, options, x0=x0, callback=keeper, **overrides)
+            save(result)
+            report(destination, problem, result, seconds)
         if options.picture is not None:
-            io.draw_result(
-                options.picture, result, unwrap=options.unwrap, overwrite=options.overwrite
+            io.draw_result(options.picture, result, unwrap=options.unwrap, overwrite=may_replace)
+        if options.resolution:
+            again = functools.partial(solve, solver=solver, options=options, **overrides)
+            halves.report_resolution(
+                as_read, lambda half: again(half)[0], destination, options.seed
             )
         return not np.any(result.status == Status.DIVERGED)
 
@@ -56,12 +79,14 @@ def run(options: Namespace) -> int:
     if is_folder(options.output):
         if options.picture is not None:
             raise ValueError("--picture is for a single result; for many use --format png")
+        if options.start is not None:
+            raise ValueError("--start is for a single result; for many use --resume")
         options.format = options.format or "npz"
         files = measurement_files(inputs, beside=reading.values())
         return run_job(files, options, functools.partial(work, fields=read_shared(reading)))
     _check_format(options.output, options.format)
     if options.resume:
-        raise ValueError("--resume is for many results; give a folder as -o")
+        raise ValueError("--resume is for many results; give a folder as -o, or use --start")
     destination = check_result_destination(options.output, options.overwrite)
     if destination.resolve() in named_files([*inputs, *reading.values(), options.checkpoint]):
         raise ValueError(f"the result would replace its input {destination}; choose another name")

@@ -184,7 +184,7 @@ def draw_result(
 
 
 def is_pending(path: Path, overwrite: bool, resume: bool, cure: str) -> bool:
-    """Whether a job must make this result: resuming keeps one unless some of it diverged.
+    """Whether a job must make this result: resuming keeps one unless some of it is unfinished.
 
     Refuses now what could not be written later. `cure` says what to do about an existing file.
     """
@@ -196,12 +196,19 @@ def is_pending(path: Path, overwrite: bool, resume: bool, cure: str) -> bool:
                 f"{path} is not a result of torchphase, so resuming will not replace it; move it "
                 "away"
             ) from None
-        if not np.any(status == Status.DIVERGED.value):
+        if not np.isin(status, [Status.DIVERGED, Status.INTERRUPTED]).any():
             return False
     try:
         return bool(check_result_destination(path, overwrite or resume))
     except FileExistsError:
         raise FileExistsError(f"{path} exists; {cure}") from None
+
+
+def can_go_on(path: Path) -> bool:
+    """Whether an interrupted run has left its x here."""
+    if not path.exists() or path.suffix.lower() == ".png":
+        return False
+    return bool(np.any(read_fields(path, MAX_BYTES, "status")["status"] == Status.INTERRUPTED))
 
 
 def read_fields(path: PathLike, max_bytes: int, pattern: str = ".*") -> dict[str, np.ndarray]:

@@ -82,8 +82,8 @@ class Fit(Stage):
 
         iterate(solver, problem, problem.pack(model.x), watch)
         if goal.error is None and max(history[-1]) <= goal.tolerance:
-            solved = {"status": Status.SOLVED, "error": 2 * goal.tolerance}
-            return state.but(samples=[sample._replace(**solved) for sample in state.samples])
+            solved = [s._replace(status=Status.SOLVED, error=2 * s.residual) for s in state.samples]
+            return state.but(samples=solved)
         return state
 
     def describe(self) -> tuple[str, Sequence[Stage]]:

@@ -121,8 +121,8 @@ class Monitor:
         spare = [row for row, place in enumerate(places) if place in solved and row not in ended]
         if spare:
             ended |= self._finish(problem, state.z, dict.fromkeys(spare, Status.STATIONARY))
-        for row, sample in ended.items():
-            self.samples[self._running[row].row] = sample
+        for row, end in ended.items():
+            self.samples[self._running[row].row] = end
         going = [row for row in range(len(reasons)) if row not in ended]
         if len(going) in (0, len(reasons)):
             return (problem, state) if going else None
