@@ -67,7 +67,7 @@ class Imperfections:
         states = [
             (t, p) for t in np.unique(tilts + 0.0, axis=0) for p in np.unique(places + 0.0, axis=0)
         ]
-        return sum(expose(tilt, place) for tilt, place in states) / len(states)
+        return np.mean([expose(tilt, place) for tilt, place in states], 0)
 
     def envelopes(self, count: int, size: int, span: float) -> np.ndarray:
         """The drift's factor on the amplitude of a beam of width `span`, (count, size, size)."""

@@ -68,7 +68,8 @@ def draw_scan(chance: Chance, faults: Faults, mild: Imperfections, near: bool) -
     elif is_guessed:
         fields["probe_guess"] = optics.middle(optics.coarsen(guess), side)
     # An unknown probe takes up a ramp, and together with unknown gains a slope.
-    flight, lowest, ambiguities = None, 0.0, ("ramp", "slope")
+    ambiguities: tuple[str, ...] = ("ramp", "slope")
+    flight, lowest = None, 0.0
     if near:
         lengths, wavelength = draw_lengths(chance)
         fresnel = side * chance.between("λz over window", 0.3, 0.8)

@@ -96,7 +96,8 @@ class _View:
 
 
 def _clipped(plane: np.ndarray, limit: float) -> np.ndarray:
-    return plane / np.maximum(1, np.abs(plane) / limit)
+    """The plane over the limit, with its modulus cut off at one."""
+    return plane / np.maximum(limit, np.abs(plane))
 
 
 def _differences(plane: np.ndarray) -> list[np.ndarray]:
@@ -104,8 +105,8 @@ def _differences(plane: np.ndarray) -> list[np.ndarray]:
     return [np.roll(plane, -1, axis) * np.roll(plane, 1, axis).conj() for axis in (0, 1)]
 
 
-def _locate(picture: np.ndarray, view: _View) -> np.ndarray:
-    """The corner of the box in the picture, by normalised cross-correlation in the region."""
+def _correlation(picture: np.ndarray, view: _View) -> np.ndarray:
+    """The normalised cross-correlation with the truth in the region, for each corner of the box."""
 
     def correlate(plane: np.ndarray, template: np.ndarray) -> np.ndarray:
         return signal.correlate(plane, template, "valid", "fft")
@@ -117,8 +118,7 @@ def _locate(picture: np.ndarray, view: _View) -> np.ndarray:
         variance += correlate(np.abs(ours) ** 2, region)
         variance -= np.abs(correlate(ours, region)) ** 2 / region.sum()
     # The floor keeps rounding errors in an empty part of the picture from winning.
-    quality = match / np.sqrt(np.maximum(variance, 1e-9 * np.max(variance) + 1e-30))
-    return np.array(np.unravel_index(quality.argmax(), quality.shape))
+    return match / np.sqrt(np.maximum(variance, 1e-11))
 
 
 def _strongest_ramp(product: np.ndarray) -> np.ndarray:
@@ -132,9 +132,11 @@ def _align(picture: np.ndarray, view: _View) -> Comparison:
     """Find whole pixels and the ramp globally, and then fit every ambiguity by least squares."""
     height, width = view.region.shape
     room = max(6, height - picture.shape[0], width - picture.shape[1])
-    picture = np.pad(picture / np.quantile(np.abs(picture[picture != 0]), 0.9), room)
+    limits = 10 * np.quantile(np.abs(picture[picture != 0]), [0.3, 0.9])
+    picture = np.pad(picture, room, "edge")
     # Barely lit pixels can hold anything, and must neither swamp the search nor ring in the spline.
-    corner = _locate(_clipped(picture, 10), view)
+    quality = np.max([_correlation(_clipped(picture, limit), view) for limit in limits], 0)
+    corner = np.array(np.unravel_index(quality.argmax(), quality.shape))
     window = view.region * picture[corner[0] : corner[0] + height, corner[1] : corner[1] + width]
     picture = _clipped(picture, np.abs(window).max() or 1)
     if "ramp" in view.truth.ambiguities:
