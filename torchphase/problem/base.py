@@ -316,7 +316,7 @@ class Problem(Preconditioning):
 
     def at_rows(self, data: Blocks | None, rows: slice) -> Any:
         """The data at a slice of the first measurement axis, (B, k)."""
-        shape = self.operator.measurement_shape
+        shape = self.sweep.measurement_shape
         start, stop, _ = rows.indices(shape[0])
         width = math.prod(shape[1:])
         return None if data is None else data.columns(start * width, stop * width)

@@ -13,7 +13,7 @@ from torchphase.problem.batch import Batch
 from torchphase.problem.outliers import find_outliers
 from torchphase.reconstruction.calibration import fix_the_instrument
 from torchphase.reconstruction.result import Refinement, Result, Status
-from torchphase.reconstruction.stages import Apply, InGroups
+from torchphase.reconstruction.stages import Apply, InGroups, measured
 from torchphase.reconstruction.state import State
 from torchphase.refinement import instrument
 
@@ -47,14 +47,13 @@ def interrupted(state: State) -> State:
     while state.frames.whole is not None:
         state = state.but(frames=state.frames.whole)
     rows = [row for row, sample in enumerate(state.samples) if sample.status != Status.SOLVED]
-    return state.through(InGroups([Apply(_measured)]), rows)
-
-
-def _measured(state: State) -> State:
-    problem = state.problem()
-    residuals = problem.residual(problem.field(problem.from_signal(signals(state))))[:, 0].tolist()
-    pairs = zip(state.samples, residuals, strict=True)
-    return state.but(samples=[s.continued([r], status=Status.INTERRUPTED) for s, r in pairs])
+    ended = [
+        sample._replace(x=x, status=Status.INTERRUPTED)
+        if sample.status != Status.SOLVED
+        else sample
+        for sample, x in zip(state.samples, signals(state), strict=True)
+    ]
+    return state.but(samples=ended).through(InGroups([Apply(measured)]), rows)
 
 
 def assemble(state: State, batch: Batch, names: Sequence[str], centered: bool) -> Result:

@@ -5,6 +5,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import torch
 
@@ -15,14 +16,24 @@ from torchphase.problem.outliers import outstanding_frames
 from torchphase.reconstruction import conditions, recipes
 from torchphase.reconstruction.fit import Fit
 from torchphase.reconstruction.request import Request, altered, plain_solver
-from torchphase.reconstruction.stages import Apply, InGroups, Series, Stage, Start, always, unsolved
+from torchphase.reconstruction.stages import (
+    Apply,
+    InGroups,
+    Series,
+    Stage,
+    Start,
+    always,
+    measured,
+    unsolved,
+)
 from torchphase.reconstruction.state import State
 from torchphase.reconstruction.stopping import PATIENCE, has_stalled
-from torchphase.reconstruction.trial import CLEARLY, Better, HeldOut, Try
-from torchphase.refinement import instrument
+from torchphase.reconstruction.trial import CLEARLY, Better, HeldOut, Search, Try
+from torchphase.refinement import instrument, probes
 from torchphase.refinement.descent import JointDescent
 from torchphase.refinement.epochs import Epochs
 from torchphase.refinement.position_search import place_anew
+from torchphase.solvers.lbfgs import AmplitudeLBFGS
 from torchphase.solvers.smoothed import SmoothedSolver
 
 # Steps in which x takes shape from a spectral start, and the most of any warm-up after that.
@@ -44,7 +55,12 @@ def calibration(request: Request) -> Stage:
     tried = [name for name in offered if name not in named.values()]
     free = tuple(dict.fromkeys([*named.values(), *tried]))
     fit = Fit(JointDescent(request.solver.iterations), free)
-    opening = [first_picture(request), Apply(partial(set_free, free)), warm_up(request, fit)]
+    opening = [
+        first_picture(request),
+        Apply(partial(set_free, free)),
+        probe_search(request, fit),
+        warm_up(request, fit),
+    ]
     stages = [
         selection(opening, fit, tried) if tried else Series(opening),
         Series([fit], name="refinement", when=has_free_quantities),
@@ -70,7 +86,33 @@ def first_picture(request: Request) -> Stage:
     if isinstance(solver, SmoothedSolver):
         is_random = mixes_at_random(request.operator)
         fit = Fit(solver, steps=SEARCHING_STEPS, share=1 / 3) if is_random else None
-    return InGroups([Start(solver), fit], name="refinement")
+    return InGroups([Start(solver), fit or Apply(measured)], name="refinement")
+
+
+def probe_search(request: Request, fit: Fit) -> Stage | None:
+    """Where the far-field probe is only a guess, a short fit from beams of other shapes."""
+    is_blind = request.reading.is_probe_guessed and request.operator.is_far_field
+    if not is_blind or "probe" not in fit.free:
+        return None
+    then = Series([Start(AmplitudeLBFGS()), Fit(Epochs(WARM_UP_STEPS // 3, 0), ("probe",))])
+    count = probes.CANDIDATES + 1
+    return Search(
+        another_probe,
+        then,
+        Better(),
+        count,
+        count,
+        carry=probes.carry,
+        name="probe search",
+        share=0.5,
+    )
+
+
+def another_probe(state: State, attempt: int) -> State:
+    """The given probe first."""
+    scan: Any = state.operator
+    probe = probes.candidate_probe(scan, state.frames, attempt - 1) if attempt else scan.probe
+    return state.but(operator=scan._sibling(probe=probe))
 
 
 def warm_up(request: Request, fit: Fit) -> Stage | None:

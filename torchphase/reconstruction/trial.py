@@ -1,8 +1,10 @@
 """The stage that tries candidates, and the ways to choose among them."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,6 +14,7 @@ from torchphase.problem.frames import even_groups
 from torchphase.problem.outliers import median_misfit
 from torchphase.reconstruction.stages import Condition, Stage, plain_name, unsolved, within
 from torchphase.reconstruction.state import State, overall
+from torchphase.refinement.model import Model
 
 # A state and the number of the attempt, to a candidate; or None if there is nothing to try.
 Proposal = Callable[[State, int], State | None]
@@ -164,3 +167,22 @@ def _waited(state: State, other: State) -> State:
     """The state, with the iterations that the same samples have spent in another."""
     pairs = zip(state.samples, other.samples, strict=True)
     return state.but(samples=[s.waited(max(s.iterations, o.iterations)) for s, o in pairs])
+
+
+@dataclasses.dataclass(repr=False)
+class Search(Try):
+    """A trial of other instruments, on the few frames that show the difference.
+
+    Attributes:
+        carry: gives the whole instrument, in a model, what the winner's operator has.
+    """
+
+    carry: Callable[[Any, Model], None] = dataclasses.field(kw_only=True)
+
+    def run(self, state: State) -> State:
+        if (few := state.central_part()) is None:
+            return state
+        best = super().run(few.but(target=math.inf))
+        model = state.model()
+        self.carry(best.operator, model)
+        return _waited(state.with_model(model), best)

@@ -15,5 +15,5 @@ def central_part(operator: Operator, frames: Frames) -> tuple[Ptychography, Fram
     positions = scan.positions.detach()
     chosen = (positions - positions.median(0).values).norm(dim=1).argsort()[:TRIAL_FRAMES]
     positions = positions[chosen] - positions[chosen].round().amin(0)
-    part = Ptychography(scan.probe.detach(), positions, propagator=scan.propagator)
+    part = Ptychography(scan.aperture()[0].detach(), positions, propagator=scan.propagator)
     return part, frames.rearranged(lambda y: y[:, chosen])
