@@ -1,4 +1,5 @@
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from hypothesis import strategies as st
 
 import torchphase as tp
 from benchmarks.instruments import specimen
-from tests.cases import assert_near, normal
+from tests.cases import OPERATORS, assert_near, normal
 
 LENS = {"wavelength": 5e-7, "pixel_size": 1.8e-6, "numerical_aperture": 0.1}
 STEP = 5e-7 / (1.8e-6 * 16)  # one pixel of the spectrum, as a sine
@@ -37,14 +38,18 @@ def test_against_a_tilted_wave(row, column, defocus):
 
 
 def test_a_direction_between_pixels_of_the_spectrum():
+    """A small object in a field ten times as wide, which has the direction on its grid."""
     line = torch.arange(48.0) - 24
     x = torch.exp(-(line[:, None] ** 2 + line**2) / 12) * (1 + 0.3 * normal(48, 48))
-    exact = imaged(x, [5.4 * STEP, -0.5 * STEP], 0).abs() ** 2
+    steps = np.fft.fftfreq(480, 1 / 48)
+    inside = np.hypot(steps[:, None] + 2.3, steps + 1.4) <= 0.1 / STEP
+    field = np.fft.ifft2(np.fft.fft2(x.numpy(), (480, 480)) * inside)[:48:3, :48:3]
+    exact = torch.from_numpy(abs(field) ** 2)
     both = tp.FourierPtychography(
-        (16, 16), [[5.4 * STEP, -0.5 * STEP], [5 * STEP, 0]], upsampling=3, **LENS
+        (16, 16), [[2.3 * STEP, 1.4 * STEP], [2 * STEP, STEP]], upsampling=3, **LENS
     )
     between, rounded = (both.measure(x) - exact).flatten(1).norm(dim=1) / exact.norm()
-    assert between < 0.04 < rounded / 2
+    assert between < 0.04 and between < rounded / 2
 
 
 def test_a_pupil_may_have_dc_in_the_middle_or_first():
@@ -99,3 +104,115 @@ def test_reconstruction_and_refinement(name):
 def test_lengths_in_the_wrong_unit_are_refused(options):
     with pytest.raises(ValueError, match=r"metres|magnification"):
         microscope(**options)
+
+
+def aberration(down, across):
+    """Astigmatism, coma and apodisation, of the sines over the numerical aperture."""
+    squares = down**2 + across**2
+    return np.exp(1j * (0.8 * down * across + 0.5 * squares * down) - 0.2 * squares)
+
+
+def imaged_in_a_larger_field(x, sines, defocus, pupil):
+    """On a grid twice as fine and as wide, with the pupil as a formula moved by each direction."""
+    size, factor = 4 * len(x), 2 * len(x) // 16
+    spectrum = np.pad(np.fft.fftshift(np.fft.fft2(np.tile(x.numpy(), (2, 2)))), len(x)) * 4
+    line = np.fft.fftshift(np.fft.fftfreq(size, 1.8e-6 / factor)) * 5e-7
+    frames = []
+    for row, column in sines.tolist():
+        down, across = np.meshgrid(line + row, line + column, indexing="ij")
+        inside = down**2 + across**2 <= 0.1**2
+        turns = defocus / 5e-7 * (np.sqrt(1 - (down**2 + across**2) * inside) - 1)
+        lens = (
+            inside * np.exp(2j * np.pi * turns) * pupil(down * inside / 0.1, across * inside / 0.1)
+        )
+        field = np.fft.ifft2(np.fft.ifftshift(spectrum * lens))
+        frames.append(abs(field[::factor, ::factor][:16, :16]) ** 2)
+    return torch.from_numpy(np.array(frames))
+
+
+def stored(pupil):
+    """The formula on the grid, and zero outside the aperture."""
+    down, across = np.meshgrid(*[(np.arange(16) - 8) * STEP / 0.1] * 2, indexing="ij")
+    return np.where(down**2 + across**2 <= 1, pupil(down, across), 0j)
+
+
+@pytest.mark.parametrize("defocus", [0, 6e-5])
+@pytest.mark.parametrize("pupil", [lambda down, across: 1, aberration], ids=["clear", "aberrated"])
+def test_off_the_grid_against_a_finer_and_larger_field(pupil, defocus):
+    sines = 3 * STEP * normal(40, 2).real
+    op = tp.FourierPtychography(
+        (16, 16), sines, defocus=defocus, pupil=stored(pupil), upsampling=3, **LENS
+    )
+    x = normal(48, 48)
+    # The pixels that the edge cuts through are passed in part, so leave them dark at first.
+    line = torch.fft.fftfreq(48, 1 / 48, dtype=torch.float64)
+    for index, (row, column) in enumerate((sines / STEP).tolist()):
+        depth = 0.1 / STEP - torch.hypot(line[:, None] + row, line + column)
+        clean = torch.fft.ifft2(torch.fft.fft2(x) * (depth.abs() > 0.2))
+        exact = imaged_in_a_larger_field(clean, sines[index : index + 1], defocus, pupil)[0]
+        error = (op.measure(clean)[index] - exact).norm() / exact.norm()
+        assert error < (0.02 if pupil is aberration else 1e-9)
+    x = specimen((48, 48), 0).to(x.dtype)
+    exact = imaged_in_a_larger_field(x, sines, defocus, pupil)
+    assert ((op.measure(x) - exact).norm(dim=(1, 2)) / exact.norm(dim=(1, 2))).median() < 0.02
+
+
+def test_an_empty_slide_is_flat_in_the_bright_field_and_black_in_the_dark_field():
+    op = microscope(defocus=3e-5)
+    bright = (op.directions.norm(dim=1) < 0.1).float()
+    assert_near(
+        op.measure(torch.ones(op.signal_shape)), bright[:, None, None].expand(25, 20, 20), 1e-5
+    )
+
+
+@pytest.mark.parametrize("centre", [2.0, 2.5, 2.73])
+def test_frames_and_their_gradient_follow_a_direction_without_a_jump(centre):
+    def frames(steps):
+        sines = STEP * torch.stack([steps, torch.ones_like(steps)], 1)
+        options = {"defocus": 4e-5, "pupil": stored(aberration), "upsampling": 3}
+        op = tp.FourierPtychography((16, 16), torch.nn.Parameter(sines), **options, **LENS)
+        return op.measure(normal(48, 48)), op.directions
+
+    y, sines = frames(centre + torch.tensor([-1e-6, 1e-6], dtype=torch.float64))
+    assert (y[1] - y[0]).norm() < 1e-4 * y[0].norm()
+    slopes = torch.autograd.grad(y[:, 3, 4].sum(), sines)[0][:, 0] * STEP
+    assert_near(slopes.mean(), (y[1, 3, 4] - y[0, 3, 4]) / 2e-6, 1e-3)
+
+
+def test_refinement_brings_an_led_across_the_edge_of_the_aperture():
+    crossed = 0
+    for seed in range(3):
+        model, truth = microscope(), microscope()
+        for op, sine in (model, 0.1035), (truth, 0.0965):
+            op.directions[14] = torch.tensor([0, -sine])
+        y = truth.measure(specimen(model.signal_shape, seed, phase=1.0))
+        with warnings.catch_warnings(category=tp.ReconstructionWarning, action="ignore"):
+            found = tp.reconstruct(y, model, refine=["directions"], max_iterations=40).operator
+        crossed += found.directions[14].norm() < 0.1
+        assert found._widened is None
+    assert crossed >= 2
+
+
+@pytest.mark.parametrize("name", ["scan-far", "microscope"])
+@pytest.mark.parametrize("is_whole", [False, True])
+def test_the_adjoint_of_a_runs_apertures(name, is_whole):
+    op = OPERATORS[name]()
+    source, places = ("probe", "positions") if name == "scan-far" else ("pupil", "directions")
+    setattr(op, places, getattr(op, places) * (not is_whole))
+    leaf, run = getattr(op, source).requires_grad_(), op.run(slice(2, 7))
+    terms = normal(5, 1, *leaf.shape, seed=4)
+    (expected,) = torch.autograd.grad(
+        op._apertures(run, op.aperture()).expand_as(terms), leaf, terms
+    )
+    assert_near(op._apertures_adjoint(run, terms)[0], expected)
+
+
+def test_what_a_subclass_adds_to_the_aperture_counts_off_the_grid():
+    class Aberrated(tp.FourierPtychography):
+        def aperture(self):
+            return super().aperture() * torch.from_numpy(stored(aberration))
+
+    arguments, x = ((16, 16), 3 * STEP * normal(5, 2).real), normal(48, 48)
+    options = LENS | {"defocus": 3e-5, "upsampling": 3}
+    own = Aberrated(*arguments, pupil=stored(lambda down, across: 1), **options)
+    assert_near(own(x), tp.FourierPtychography(*arguments, pupil=stored(aberration), **options)(x))

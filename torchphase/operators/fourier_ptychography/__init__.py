@@ -1,7 +1,8 @@
 """A microscope whose sample is lit from one direction after another."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,13 +11,22 @@ from torch.nn import functional
 
 from torchphase._arguments import as_shape, finite, positive, whole_number
 from torchphase._derived import derived
-from torchphase._tensors import ArrayLike, as_floating, as_tensor, power, ratio, root
+from torchphase._tensors import (
+    ArrayLike,
+    as_floating,
+    as_tensor,
+    is_traced,
+    power,
+    ratio,
+    root,
+)
 from torchphase.operators.base import ILLUMINATION_FLOOR, Balance, SpectralBalance
+from torchphase.operators.fourier_ptychography.pupil import WIDEST, Interpolation, shifted_lenses
 from torchphase.operators.lengths import WithLengths, as_double
 from torchphase.operators.planes import resize_about_center
 from torchphase.operators.propagation.transfer import defocus_turns, frequencies
 from torchphase.operators.refinable import Refinable, Transmission
-from torchphase.operators.scanning import Scanning
+from torchphase.operators.scanning import MOST_KEPT_ENTRIES, Scanning
 from torchphase.operators.scanning.windows import Scan
 from torchphase.operators.traits import Traits
 
@@ -29,6 +39,9 @@ class FourierPtychography(Scanning, WithLengths):
     Frame j sees the spectrum of x around −sⱼ/λ. x is the object in real space, on a grid that is
     `upsampling` times finer than the camera's, and x = 1 gives bright-field frames of 1. Zheng,
     Horstmeyer and Yang, "Wide-field, high-resolution Fourier ptychographic microscopy".
+
+    For a direction between two pixels of the spectrum, the aperture and the defocus are evaluated
+    at the shifted frequencies, and the `pupil` is interpolated from its values inside the aperture.
 
     Args:
         frame_shape: (h, w) of the camera's frames.
@@ -52,6 +65,7 @@ class FourierPtychography(Scanning, WithLengths):
     defocus: Any
     _lengths = ("wavelength", "pixel_size", "numerical_aperture", "defocus")
     _inputs = ("directions", "pupil", *_lengths)
+    _widened: Tensor | None = None  # (J, 1) while the directions are fitted: which edges are wide
 
     def __init__(
         self,
@@ -154,12 +168,61 @@ class FourierPtychography(Scanning, WithLengths):
         """True within the numerical aperture, (h, w) with DC in the middle."""
         return self._sine_squared() <= self.numerical_aperture**2
 
+    def _waves(self) -> Tensor:
+        return as_double(self.defocus) / as_double(self.wavelength)
+
+    def _lens(self) -> Tensor:
+        """The defocus within the passband, (h, w)."""
+        dtype, waves = self.pupil.dtype.to_complex(), self._waves()
+
+        def compute() -> Tensor:
+            return torch.exp(2j * math.pi * defocus_turns(waves, self._sine_squared())).to(dtype)
+
+        lengths = [waves, self._waves_per_pixel()]
+        phases = self._cache.get("lens", (self.frame_shape, dtype), lengths, compute)
+        return (phases * self.passband()).to(self.pupil.device)
+
     def aperture(self) -> Tensor:
-        waves = as_double(self.defocus) / as_double(self.wavelength)
-        lens = (
-            torch.exp(2j * math.pi * defocus_turns(waves, self._sine_squared())) * self.passband()
-        )
-        return (self.pupil * lens.to(self.pupil.dtype.to_complex()).to(self.pupil.device))[None]
+        return (self.pupil * self._lens())[None]
+
+    @property
+    def _is_round(self) -> bool:
+        """Whether the edge is known off the grid, which that of a subclass's passband is not."""
+        return type(self).passband is FourierPtychography.passband
+
+    def _off_grid(self, shifts: Tensor, rows: slice) -> tuple[Interpolation, Tensor]:
+        """For shifts (K, 2): how to move the pupil, and the edge with the defocus, (K, 1, *box)."""
+        shape, sine, waves = self.frame_shape, as_double(self.numerical_aperture), self._waves()
+        radii = as_double(shape) * self._waves_per_pixel() * sine
+        wide = None if self._widened is None else self._widened[rows]
+
+        def interpolation() -> Interpolation:
+            # Only a box around the aperture is worked on, unless a tracer must know the shapes.
+            needed = shape if is_traced() else (2 * radii.long() + 2 + WIDEST).tolist()
+            box = tuple(map(min, shape, needed))
+            return Interpolation.of(self.passband(), radii.detach(), box, shifts.device)
+
+        mover = self._cache.get("mover", (shape, shifts.device), [radii.detach()], interpolation)
+        lengths = [shifts, radii, sine, waves]
+        compute = partial(shifted_lenses, mover.box, wide, *lengths)
+        if wide is not None or len(self.directions) * math.prod(mover.box) > MOST_KEPT_ENTRIES:
+            return mover, compute()
+        return mover, self._cache.get(f"lenses {rows}", mover.box, lengths, compute)
+
+    def _apertures(self, scan: Scan, aperture: Tensor) -> Tensor:
+        if scan.remainder is None or not self._is_round:
+            return super()._apertures(scan, aperture)
+        mover, lenses = self._off_grid(scan.remainder, scan.rows)
+        # Taken from the aperture, so that it has whatever a subclass adds to that.
+        pupils = mover.forward(aperture * self._lens().conj(), scan.remainder)
+        return resize_about_center(pupils * lenses, self.frame_shape)
+
+    def _apertures_adjoint(self, scan: Scan, terms: Tensor) -> Tensor:
+        if scan.remainder is None or not self._is_round:
+            return super()._apertures_adjoint(scan, terms) * self._lens().conj()
+        mover, lenses = self._off_grid(scan.remainder, scan.rows)
+        terms = resize_about_center(terms, mover.box) * lenses.conj()
+        return mover.adjoint(self.aperture(), scan.remainder, terms) * (self._lens() != 0)
 
     def corners(self) -> Tensor:
         sines = self.directions.to(self.pupil.device, self.pupil.dtype.to_real())
@@ -188,20 +251,23 @@ class FourierPtychography(Scanning, WithLengths):
         return Traits(dark_field=True)
 
     def squared_row_norms(self, precision: torch.dtype, device: torch.device) -> Tensor:
-        return super().squared_row_norms(precision, device) / self.upsampling**2
+        return self.coverage().sum() / (math.prod(self.measurement_shape) * self.upsampling**2)
 
     def balance(self, precision: torch.dtype, device: torch.device) -> Balance:
         even = self.pupil.real.new_ones(1, len(self.directions))
         return SpectralBalance(None, self.balance_for(even).inverse[0])
 
     def balance_for(self, frame_weights: Tensor) -> Balance:
-        light, total = power(self.aperture()), None
-        for rows, scan in self._block_scans(len(frame_weights), light):
+        aperture, total = self.aperture(), None
+        for rows, scan in self._block_scans(len(frame_weights), aperture):
+            light = power(self._apertures(scan, aperture)).sum(-3)
             total = scan.add_windows(frame_weights[:, rows, None, None] * light, total)
         assert total is not None
         coverage = torch.fft.ifftshift(resize_about_center(total, self.signal_shape), _PLANE)
         # Weights may span decades, so the floor is set by the weakest frame.
-        floor = ILLUMINATION_FLOOR * 10 * light.max() * frame_weights.amin(1, keepdim=True)
+        floor = (
+            ILLUMINATION_FLOOR * 10 * power(aperture).max() * frame_weights.amin(1, keepdim=True)
+        )
         coverage = coverage.flatten(1)
         inverse = ratio((coverage > 0) * self.upsampling**2, coverage.maximum(floor))
         return SpectralBalance(None, inverse)
@@ -243,3 +309,19 @@ class _Directions(Refinable):
     def write(self, value: Tensor) -> Tensor:
         self.owner.directions.data = value
         return self.owner.directions
+
+    def hop(self, frame_losses: Callable[[], Tensor]) -> None:
+        """Widen the aperture's edge for each frame that then fits better.
+
+        An LED that is on the wrong side of a sharp edge is dark where it should be bright, or the
+        reverse, and no small move changes that.
+        """
+        scope = self.owner
+        scope._widened = None
+        sharp = frame_losses()
+        if len(sharp) == len(scope.directions):  # or other stages have added frames of their own
+            scope._widened = torch.ones_like(sharp, dtype=torch.bool)[:, None]
+            scope._widened = (frame_losses() < sharp)[:, None]
+
+    def release(self, others: Collection[Refinable]) -> None:
+        self.owner._widened = None

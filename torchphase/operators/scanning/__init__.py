@@ -42,6 +42,16 @@ class Scanning(Operator):
         """The top-left corners (J, 2) of the windows, in fractional pixels of the plane."""
         raise NotImplementedError
 
+    def _apertures(self, scan: Scan, aperture: Tensor) -> Tensor:
+        """The `aperture()` at each position of a run: (K, M, h, w), or (M, h, w) if whole."""
+        return scan.shift(aperture)
+
+    def _apertures_adjoint(self, scan: Scan, terms: Tensor) -> Tensor:
+        """The adjoint of `_apertures` as a map of the stored probe or pupil, to (M, h, w)."""
+        if scan.is_whole:
+            return terms.sum(0)
+        return torch.fft.ifft2((torch.fft.fft2(terms) * scan.ramps(back=True)).sum(0))
+
     def _to_detector(self, scan: Scan, waves: Tensor) -> Tensor:
         """D, from (..., K, M, h, w) to (..., K, M, *frame)."""
         raise NotImplementedError
@@ -75,7 +85,7 @@ class Scanning(Operator):
         shifts = tracks_gradient(remainder) or any_true(remainder != 0)
         shape, whole = self._plane, whole.long()
         return [
-            Scan(shape, self._window, whole[rows], remainder[rows] if shifts else None)
+            Scan(shape, self._window, whole[rows], remainder[rows] if shifts else None, rows)
             for rows in slices
         ]
 
@@ -99,7 +109,7 @@ class Scanning(Operator):
     def forward_rows(self, x: Tensor, rows: slice) -> Tensor:
         aperture = self.aperture()
         (scan,) = self._scans([rows], aperture)
-        return self._spread(scan, lambda: scan.shift(aperture), x)
+        return self._spread(scan, lambda: self._apertures(scan, aperture), x)
 
     def forward(self, x: ArrayLike) -> Tensor:
         signal = self._checked(x, "x", self.signal_shape)
@@ -108,14 +118,16 @@ class Scanning(Operator):
     def adjoint(self, w: ArrayLike) -> Tensor:
         field, aperture = self._checked(w, "w", field_shape(self)), self.aperture()
         (scan,) = self._scans([slice(None)], aperture)
-        return self.after_parts(self._gather(scan, lambda: scan.shift(aperture), field, None))
+        return self.after_parts(
+            self._gather(scan, lambda: self._apertures(scan, aperture), field, None)
+        )
 
     def parts(self, batch: int, precision: torch.dtype, device: torch.device) -> list[Part]:
         aperture = self.aperture()
         runs = self._block_scans(batch, aperture)
         share = MOST_KEPT_ENTRIES / (self.measurement_shape[0] * aperture.numel())
-        kept = functools.cache(lambda scan: scan.shift(aperture))
-        latest = functools.lru_cache(1)(lambda scan: scan.shift(aperture))
+        shift = functools.partial(self._apertures, aperture=aperture)
+        kept, latest = functools.cache(shift), functools.lru_cache(1)(shift)
         tracked = tracks_gradient(*self.parameters(), *self.buffers())
         parts = []
         for index, (rows, scan) in enumerate(runs):
@@ -137,15 +149,12 @@ class Scanning(Operator):
     def row_blocks(self, precision: torch.dtype, device: torch.device) -> list[RowBlock]:
         aperture, runs = self.aperture(), self.runs()
         light, gain = power(aperture).sum(0), self.plane_gain(precision, device)
-        latest = functools.lru_cache(1)(lambda scan: scan.shift(aperture))
+        shift = functools.partial(self._apertures, aperture=aperture)
+        latest = functools.lru_cache(1)(shift)
 
         def shifted(scan: Scan) -> Callable[[], Tensor]:
             # A checkpointed step must do the same work when it is recomputed.
-            return (
-                functools.partial(Scan.shift, scan, aperture)
-                if torch.is_grad_enabled()
-                else functools.partial(latest, scan)
-            )
+            return functools.partial(shift if torch.is_grad_enabled() else latest, scan)
 
         def forward(scan: Scan, x: Tensor) -> Tensor:
             return self._spread(scan, shifted(scan), self.before_parts(x))
@@ -173,7 +182,7 @@ class Scanning(Operator):
         """Σⱼ |aperture|² at each pixel of the plane; at the nearest pixels unless `shifted`."""
         aperture, total = self.aperture(), None
         for _, scan in self._block_scans(1, aperture):
-            light = power(scan.shift(aperture) if shifted else aperture).sum(-3)
+            light = power(self._apertures(scan, aperture) if shifted else aperture).sum(-3)
             total = scan.add_windows(light.expand(len(scan), *self._window), total)
         assert total is not None
         return total

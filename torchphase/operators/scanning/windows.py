@@ -17,10 +17,15 @@ class Scan:
     """A run of K windows: whole-pixel corners (K, 2), and the remainders if there are any."""
 
     def __init__(
-        self, shape: Sequence[int], window: Sequence[int], corners: Tensor, remainder: Tensor | None
+        self,
+        shape: Sequence[int],
+        window: Sequence[int],
+        corners: Tensor,
+        remainder: Tensor | None,
+        rows: slice = slice(None),
     ) -> None:
         self._shape, self._window = tuple(shape), tuple(window)
-        self._corners = corners
+        self._corners, self.remainder, self.rows = corners, remainder, rows
         self._slices = None
         if is_readable(corners) and math.prod(window) >= SMALLEST_SLICED:
             self._slices = [
