@@ -44,8 +44,16 @@ def test_the_sweep_gives_the_gradient_of_the_counts(op, entries):
     assert_near(gradient, torch.autograd.grad(plain.sum(), z)[0])
 
 
-@pytest.mark.parametrize("kind", SOLVERS)
-def test_every_solver_descends_behind_a_detector_or_refuses_by_name(op, kind):
+# These treat a detector in ways of their own. The rest see it only through the sweep.
+THOROUGH = ("lbfgs", "backtracking", "riemannian", "raar", "passing", "kaczmarz")
+
+
+@pytest.mark.parametrize(
+    ("kind", "name"),
+    [(k, name) for k in SOLVERS for name in DETECTED if k in THOROUGH or name == "everything"],
+)
+def test_every_solver_descends_behind_a_detector_or_refuses_by_name(kind, name):
+    op = DETECTED[name]()
     x = signal_for(op, 2)
     y, start = op.measure(x), x + 0.05 * signal_for(op, 2, seed=3)
     options = {"beta": 0.0} if kind == "thresholded" else {}

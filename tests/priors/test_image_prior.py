@@ -99,7 +99,7 @@ def test_clean_data_keeps_its_exact_answer(op):
     assert error(op.measure(OBJECT), op, OBJECT, prior=PRIOR) < 1e-4
 
 
-@pytest.mark.filterwarnings("ignore")
+@pytest.mark.filterwarnings("ignore::torchphase.ReconstructionWarning")
 def test_it_runs_with_refinement():
     op = masks(6)
     y = tp.Detector(op, gains=torch.linspace(0.7, 1.3, 6)).measure(PICTURE)

@@ -1,5 +1,7 @@
 """The rules that hold for every solver on every operator."""
 
+import itertools
+
 import pytest
 import torch
 
@@ -17,13 +19,28 @@ from tests.cases import (
 
 # MessagePassing refuses these, which its own tests check.
 NOT_RANDOM = ("fourier", "scan-far", "scan-near", "microscope")
+# Between them these use every hook of an operator. The others differ from them only pixel by pixel.
+THOROUGH = ("lbfgs", "kaczmarz", "passing", "input-output")
 
 
-@pytest.fixture(params=SOLVERS)
-def solver(request):
-    if request.param == "passing" and request.node.callspec.params["name"] in NOT_RANDOM:
-        pytest.skip("message passing does not apply")
-    return SOLVERS[request.param](iterations=3)
+def pairs(kinds, thorough=()):
+    """The thorough kinds with every operator, and each other with three, taken in turn."""
+    turns = itertools.cycle(OPERATORS)
+    return [
+        (kind, name)
+        for kind in kinds
+        for name in (OPERATORS if kind in thorough else itertools.islice(turns, 3))
+        if not (kind == "passing" and name in NOT_RANDOM)
+    ]
+
+
+every_solver = pytest.mark.parametrize("kind", SOLVERS)
+in_pairs = pytest.mark.parametrize(("kind", "name"), pairs(SOLVERS, THOROUGH))
+
+
+@pytest.fixture
+def solver(kind):
+    return SOLVERS[kind](iterations=3)
 
 
 @pytest.fixture
@@ -36,17 +53,13 @@ def quick(solver):
     return solver
 
 
-@pytest.fixture(params=OPERATORS)
-def name(request):
-    return request.param
-
-
 def problem(name, *batch):
     op = OPERATORS[name]()
     x = signal_for(op, *batch)
     return op, op.measure(x), x + 0.2 * signal_for(op, *batch, seed=2)
 
 
+@in_pairs
 def test_samples_blocks_and_scales_change_nothing(quick, name):
     op, y, _ = problem(name, 3)
     singles = torch.stack([quick(sample, op) for sample in y])
@@ -59,6 +72,7 @@ def test_samples_blocks_and_scales_change_nothing(quick, name):
         assert_near(quick(y, OPERATORS[name](gain)) * gain, singles, 1e-7)
 
 
+@in_pairs
 def test_invalid_pixels_are_ignored(quick, name):
     op, y, _ = problem(name, 2)
     valid = normal(*y.shape, dtype=torch.float64) > -0.84
@@ -67,6 +81,7 @@ def test_invalid_pixels_are_ignored(quick, name):
     assert torch.equal(quick(torch.where(valid, y, torch.nan), op, valid=valid), expected)
 
 
+@in_pairs
 def test_a_dark_sample_gives_zero_and_disturbs_nothing(quick, name):
     op, y, _ = problem(name)
     both = quick(torch.stack([0 * y, y]), op)
@@ -74,6 +89,7 @@ def test_a_dark_sample_gives_zero_and_disturbs_nothing(quick, name):
     assert_near(both[1], quick(y, op), 1e-7)
 
 
+@in_pairs
 def test_gradcheck(solver, name):
     op, y, x0 = problem(name)
     solver.iterations = 2
@@ -86,6 +102,7 @@ def test_gradcheck(solver, name):
     )
 
 
+@in_pairs
 def test_meta_device(quick, name):
     op, y, _ = problem(name, 2)
     if name == "function":
@@ -98,16 +115,19 @@ def test_meta_device(quick, name):
     assert estimate.shape == (2, *op.signal_shape)
 
 
-@pytest.mark.parametrize("name", ["masks-2d", "masks-3d", "fourier"])
+@pytest.mark.parametrize("name", ["masks-3d", "fourier"])
+@pytest.mark.parametrize("kind", [kind for kind in SOLVERS if kind != "kaczmarz"])
 def test_agrees_with_the_explicit_matrix(solver, name):
-    if isinstance(solver, tp.Kaczmarz):
-        pytest.skip("a matrix has other blocks; test_kaczmarz.py compares block by block")
-    op, y, x0 = problem(name)
+    """`Kaczmarz` has other blocks on a matrix, so its own tests compare block by block."""
+    op, y, x0 = problem(
+        "masks-2d" if isinstance(solver, tp.MessagePassing) and name in NOT_RANDOM else name
+    )
     dense = tp.DenseOperator(explicit_matrix(op), op.signal_shape)
     assert_near(solver(y, op, x0), solver(y.flatten(), dense, x0), 1e-7)
 
 
 @pytest.mark.parametrize("name", ["dense-real", "masks-2d", "function"])
+@every_solver
 def test_single_precision_and_inference_mode(quick, name):
     op, y, x0 = problem(name)
     expected = quick(y, op, x0)
@@ -119,7 +139,7 @@ def test_single_precision_and_inference_mode(quick, name):
             assert_near(single.to(expected.dtype), expected, 1e-3)
 
 
-@pytest.mark.parametrize("kind", SOLVERS)
+@every_solver
 @pytest.mark.parametrize("name", ["dense-real", "dense-complex", "masks-2d"])
 def test_converges_from_its_own_start(kind, name):
     op = {
@@ -134,7 +154,7 @@ def test_converges_from_its_own_start(kind, name):
     assert tp.relative_error(result.x, x, x.ndim) < 3e-5
 
 
-@pytest.mark.parametrize("kind", INITIALIZERS)
+@pytest.mark.parametrize(("kind", "name"), pairs(INITIALIZERS, ("optimal", "plain")))
 def test_initializers_ignore_invalid_pixels_and_scale(kind, name):
     op, y, _ = problem(name, 2)
     valid = normal(*op.measurement_shape, dtype=torch.float64) > -0.84
@@ -146,6 +166,7 @@ def test_initializers_ignore_invalid_pixels_and_scale(kind, name):
 
 @pytest.mark.parametrize("gain", [1e-6, 1e6])
 @pytest.mark.parametrize("name", ["dense-real", "masks-2d"])
+@every_solver
 def test_extreme_scales_in_single_precision(quick, name, gain):
     op, y, _ = problem(name)
     expected = quick(y, op.float())
