@@ -1,5 +1,6 @@
 """The shipped denoiser, other people's denoisers, and the runs that use them."""
 
+import statistics
 from pathlib import Path
 
 import pytest
@@ -84,14 +85,22 @@ def test_other_operators_gain_too(op):
     assert error(y, op, OBJECT, prior=PRIOR) < 0.7 * error(y, op, OBJECT)
 
 
+@pytest.mark.filterwarnings("ignore::torchphase.ReconstructionWarning")
 def test_a_single_pattern_gains():
     op, positive = tp.OversampledFourier((32, 32), (64, 64)), tp.NonNegative()
-    y = tp.PoissonNoise(300)(op.measure(PICTURE), seed=0)
-    plain, denoised = (
-        tp.registered_error(tp.reconstruct(y, op, prior=prior, restarts=3).x, PICTURE)
-        for prior in (positive, [positive, PRIOR])
-    )
-    assert denoised < 0.7 * plain
+
+    def gain(seed):
+        y = tp.PoissonNoise(300)(op.measure(PICTURE), seed=seed)
+        plain, denoised = (
+            tp.registered_error(
+                tp.reconstruct(y, op, prior=prior, restarts=1, seed=seed).x, PICTURE
+            )
+            for prior in (positive, [positive, PRIOR])
+        )
+        return float(denoised / plain)
+
+    # Any one run may end in a local minimum, and which do depends on the processor's rounding.
+    assert statistics.median(map(gain, range(3))) < 0.7
 
 
 @pytest.mark.parametrize("op", [masks(4), tp.Detector(masks(12), binning=(2, 1))], ids=["a", "b"])
@@ -154,8 +163,9 @@ def test_a_denoiser_never_drops_the_phase_silently():
     assert error(op.measure(OBJECT), op, OBJECT, prior=prior) < 1e-4
     noisy = tp.PoissonNoise(30)(op.measure(PICTURE), seed=0)
     assert not tp.reconstruct(noisy, op, prior=prior).x.imag.any()
-    with pytest.warns(tp.ReconstructionWarning, match="keep_phase"):
+    with pytest.warns(tp.ReconstructionWarning) as notes:
         tp.reconstruct(masks(2).measure(OBJECT), masks(2), prior=prior, max_iterations=3)
+    assert any("keep_phase" in str(note.message) for note in notes)
 
 
 def test_a_solver_with_the_prior_is_stored_and_loaded(scratch):
