@@ -33,11 +33,16 @@ def focused(y, given, **options):
 
 @pytest.mark.parametrize(
     ("kind", "true", "given"),
-    [("dark", [4e-4], [0]), ("phase", [4e-4], [3e-4]), ("phase", [4e-4, 5e-4], [5.5e-4, 6.5e-4])],
+    [
+        ("dark", [4e-4], [0]),
+        ("phase", [4e-4], [3e-4]),
+        ("both", [4e-4, 5e-4, 6.5e-4], [5e-4, 6e-4, 7.5e-4]),
+    ],
 )
 def test_a_picture_is_focused(kind, true, given):
     picture = photograph(96).numpy()
-    x = 1 - 0.7 * picture if kind == "dark" else np.exp(1j * picture)
+    dark, phase = 1 - 0.7 * picture, np.exp(1j * picture.T)
+    x = {"dark": dark, "phase": phase, "both": dark * phase}[kind]
     focus = focused(holograms(x, true, np.random.default_rng(0)), given)
     assert focus.is_clear and focus.operator.distances == pytest.approx(true, abs=1e-5)
     assert focus.distances.shape == focus.sharpness.shape == (128,)

@@ -153,7 +153,7 @@ def _pools(detector: Detector) -> bool:
 
 def _misfit(name: str, old: Operator, new: Operator) -> str:
     """In words, if the frames have another size or number than the quantity needs."""
-    ndim, shape = new.frame_ndim, np.shape(_held(old, name))
+    ndim, shape = new.frame_ndim, np.shape(getattr(old, name))
     frame, count = new.measurement_shape[-ndim:], new.measurement_shape[:-ndim]
     needs_frame = name in ("probe", "pupil", "background", "flat_field") and math.prod(shape) > 1
     needs_count = name in ("gains", "shifts") or (name == "background" and len(shape) > ndim)

@@ -65,8 +65,9 @@ def autofocus(
     it also rises towards the detector, where x is real.
 
     A bead or a speck also has a bright spot, which is as sharp but lies in another plane. So the
-    focus is clear only if a second measure peaks there too: |Σx²|/Σ|x|² for holograms whose
-    spectrum has been made flat. It is large where their Thon rings are those of the distance.
+    focus is clear only if the fine detail agrees, in holograms whose spectrum has been made flat.
+    For one frame |Σx²|/Σ|x|² must peak too, as it does where the Thon rings are those of the
+    distance. A stack also shows objects that leave no such rings, so there the kurtosis must.
 
     Args:
         y: intensities, (..., *op.measurement_shape). A batch shares one focus.
@@ -91,6 +92,7 @@ def autofocus(
     first = float(given.flatten()[0])
     distances, others = _grids(quantity.owner, first, search)
     amplitude = _filled(batch.y, batch.valid, op.frame_ndim)
+    is_stack = math.prod(op.measurement_shape[: -op.frame_ndim]) > 1
     both = torch.stack([amplitude, _whitened(amplitude, op.frame_ndim)])
 
     def move(distance: float) -> None:
@@ -103,12 +105,13 @@ def autofocus(
         move(distance)
         carrier = operator(amplitude.new_ones(op.signal_shape)).sgn()  # so that frames add in phase
         picture, white = operator.adjoint(both * carrier)
-        match = ratio(white.square().flatten(1).sum(1).abs(), power(white).flatten(1).sum(1))
-        return _edge_sparsity(picture, operator.seen_pixels()), float(match.mean())
+        seen = operator.seen_pixels()
+        second = _edge_sparsity(white, seen) if is_stack else _ring_match(white)
+        return _edge_sparsity(picture, seen), second
 
     tried = np.union1d(distances, others)
-    curve, rings = np.array([measures(distance) for distance in tried.tolist()]).T
-    peak, doubt = _judged(tried, curve, rings, math.prod(op.signal_shape))
+    curve, detail = np.array([measures(distance) for distance in tried.tolist()]).T
+    peak, doubt = _judged(tried, curve, detail, math.prod(op.signal_shape))
     if doubt is None and tried[peak] not in distances:
         doubt = f"the picture is sharpest outside, at {tried[peak]:.3g} m"
     note = doubt and (
@@ -179,8 +182,12 @@ def _edge_sparsity(x: Tensor, seen: Tensor | None) -> float:
     return float((slopes * ratio(1, slopes.mean(1, keepdim=True))).square().mean())
 
 
+def _ring_match(x: Tensor) -> float:
+    return float(ratio(x.square().flatten(1).sum(1).abs(), power(x).flatten(1).sum(1)).mean())
+
+
 def _judged(
-    distances: np.ndarray, sparsity: np.ndarray, rings: np.ndarray, pixels: int
+    distances: np.ndarray, sparsity: np.ndarray, detail: np.ndarray, pixels: int
 ) -> tuple[int, str | None]:
     """The index of the sharpest picture, and why it is no clear focus, unless it is."""
     from scipy.signal import find_peaks
@@ -189,13 +196,13 @@ def _judged(
     peak = int(places[found["prominences"].argmax()] if len(places) else sparsity.argmax())
     if found["prominences"].max(initial=0) < LEAST_OVER_CHANCE / pixels**0.5:
         return peak, "no distance gives a much sharper picture than those around it"
-    places, found = find_peaks(rings, prominence=0, width=0)
+    places, found = find_peaks(detail, prominence=0, width=0)
     # Near the detector x is nearly real, so even noise matches there.
     rises = found["prominences"] * (np.abs(distances[places]) >= abs(distances[peak]) / 2)
     best = rises.argmax() if rises.any() else None
     if best is not None and found["left_ips"][best] <= peak <= found["right_ips"][best]:
         return peak, None
     return peak, (
-        f"the picture is sharp at {distances[peak]:.3g} m, but its fringes do not confirm "
+        f"the picture is sharp at {distances[peak]:.3g} m, but its fine detail does not confirm "
         "it, as happens at the bright spot behind a bead"
     )

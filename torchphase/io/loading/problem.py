@@ -4,6 +4,7 @@ import copy
 import os
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -214,9 +215,8 @@ def _focused(
     if "magnification" in values:
         move_sample(values, focus.distance, max(operator.signal_shape))
         focus.operator.pixel_size = values["pixel_size"].ravel().tolist()
-        focus.operator.distances = np.reshape(
-            values["distances"], np.shape(operator.distances)
-        ).tolist()
+        distances: Any = operator.distances
+        focus.operator.distances = values["distances"].reshape(np.shape(distances)).tolist()
     return focus.operator
 
 
