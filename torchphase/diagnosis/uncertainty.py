@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchphase._iterative import conjugate_steps
 from torchphase._tensors import dot, power, random_normal, ratio, root, unit
 from torchphase.diagnosis.ending import is_cut_off
 from torchphase.diagnosis.evidence import Evidence
@@ -112,6 +113,6 @@ def _sampled_trace(problem: Problem, z: Tensor) -> Tensor:
     jacobian, turn = Jacobian(problem, z), unit(1j * z)
     probe = random_normal(z.shape[1:], z.dtype, z.device, 0, "trace").expand_as(z)
     probe = problem.visible(probe - turn * dot(turn, probe))
-    steps = jacobian.conjugate_steps(probe, TRACING_STEPS)
+    steps = conjugate_steps(jacobian.normal, probe, TRACING_STEPS, lambda remainder: remainder)
     total = sum((length * size for length, _, size in steps), 0 * problem.scale)
     return 2 * total

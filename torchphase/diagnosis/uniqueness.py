@@ -1,10 +1,12 @@
 """Whether the data can determine x at all."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from torchphase._iterative import conjugate_steps
 from torchphase._tensors import dot, random_normal, unit
 from torchphase.diagnosis.evidence import Evidence, Finding
 from torchphase.diagnosis.uncertainty import (
@@ -159,10 +161,10 @@ def _hidden_share(problem: Problem, z: Tensor, seen: Tensor) -> float | None:
     is_lenient = not mixes_at_random(problem.operator) and not has_gaps
     limit = POOR_PICTURE if is_lenient else HIDDEN_SHARE
     rows = problem.row_weights
-    for length, direction, size in jacobian.conjugate_steps(
+    for length, direction, size in conjugate_steps(
+        partial(jacobian.normal, rows=rows),
         -jacobian.normal(change, rows),
         TRACING_STEPS,
-        rows,
         lambda remainder: problem.precondition(remainder * free) * free,
     ):
         change = change + length * direction

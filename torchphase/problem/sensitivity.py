@@ -1,12 +1,11 @@
 """How the moduli |Az| respond to a small change of z."""
 
 import math
-from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
-from torchphase._tensors import dot, random_normal, ratio
+from torchphase._tensors import random_normal, ratio
 from torchphase.problem.base import Field, Problem
 from torchphase.problem.blocks import Blocks, each
 
@@ -46,24 +45,6 @@ class Jacobian:
         weights = each(lambda cross, power: cross / (power + problem.floor), cross, field.power)
         weights = weights if rows is None else each(torch.mul, weights, rows)
         return problem.adjoint(field.values, weights)
-
-    def conjugate_steps(
-        self,
-        right: Tensor,
-        steps: int,
-        rows: Blocks | None = None,
-        precondition: Callable[[Tensor], Tensor] = lambda remainder: remainder,
-    ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """Conjugate gradients on JᵀJ·u = right: each step's length, direction and ⟨r, Mr⟩."""
-        remainder, direction, size = right, 0 * right, 0 * self._problem.scale
-        for _ in range(steps):
-            mapped = precondition(remainder)
-            previous, size = size, dot(remainder, mapped)
-            direction = mapped + direction * ratio(size, previous)
-            product = self.normal(direction, rows)
-            length = ratio(size, dot(direction, product))
-            remainder = remainder - length * product
-            yield length, direction, size
 
 
 def smooth_phase_variances(problem: Problem, z: Tensor) -> Tensor:

@@ -5,7 +5,6 @@ import itertools
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import torch
 
@@ -16,6 +15,7 @@ from torchphase.problem.outliers import outstanding_frames
 from torchphase.reconstruction import conditions, recipes
 from torchphase.reconstruction.fit import Fit
 from torchphase.reconstruction.request import Request, altered, plain_solver
+from torchphase.reconstruction.searches import search
 from torchphase.reconstruction.stages import (
     Apply,
     InGroups,
@@ -28,12 +28,11 @@ from torchphase.reconstruction.stages import (
 )
 from torchphase.reconstruction.state import State
 from torchphase.reconstruction.stopping import PATIENCE, has_stalled
-from torchphase.reconstruction.trial import CLEARLY, Better, HeldOut, Search, Try
-from torchphase.refinement import instrument, probes
+from torchphase.reconstruction.trial import CLEARLY, LEAST_GAIN, Better, HeldOut, Try
+from torchphase.refinement import instrument
 from torchphase.refinement.descent import JointDescent
 from torchphase.refinement.epochs import Epochs
 from torchphase.refinement.position_search import place_anew
-from torchphase.solvers.lbfgs import AmplitudeLBFGS
 from torchphase.solvers.smoothed import SmoothedSolver
 
 # Steps in which x takes shape from a spectral start, and the most of any warm-up after that.
@@ -54,16 +53,18 @@ def calibration(request: Request) -> Stage:
     offered = [name for name in choices if choices[name].automatic and "auto" in request.refine]
     tried = [name for name in offered if name not in named.values()]
     free = tuple(dict.fromkeys([*named.values(), *tried]))
-    fit = Fit(JointDescent(request.solver.iterations), free)
+    # A search may find that the defocus has to be free too.
+    fit = Fit(JointDescent(request.solver.iterations), (*free, "defocus"))
     opening = [
         first_picture(request),
         Apply(partial(set_free, free)),
-        probe_search(request, fit),
-        warm_up(request, fit),
+        search(request, free),
+        warm_up(request, free),
     ]
     stages = [
         selection(opening, fit, tried) if tried else Series(opening),
         Series([fit], name="refinement", when=has_free_quantities),
+        free_shape(fit) if {"probe", "positions"} <= set(free) else None,
         position_search(fit) if any(choices[name].jumps for name in free) else None,
         Series([recipes.escape(request, fit), other_forms(fit)], when=has_free_quantities),
         Apply(fix_the_instrument),
@@ -89,44 +90,18 @@ def first_picture(request: Request) -> Stage:
     return InGroups([Start(solver), fit or Apply(measured)], name="refinement")
 
 
-def probe_search(request: Request, fit: Fit) -> Stage | None:
-    """Where the far-field probe is only a guess, a short fit from beams of other shapes."""
-    is_blind = request.reading.is_probe_guessed and request.operator.is_far_field
-    if not is_blind or "probe" not in fit.free:
-        return None
-    then = Series([Start(AmplitudeLBFGS()), Fit(Epochs(WARM_UP_STEPS // 3, 0), ("probe",))])
-    count = probes.CANDIDATES + 1
-    return Search(
-        another_probe,
-        then,
-        Better(),
-        count,
-        count,
-        carry=probes.carry,
-        name="probe search",
-        share=0.5,
-    )
-
-
-def another_probe(state: State, attempt: int) -> State:
-    """The given probe first."""
-    scan: Any = state.operator
-    probe = probes.candidate_probe(scan, state.frames, attempt - 1) if attempt else scan.probe
-    return state.but(operator=scan._sibling(probe=probe))
-
-
-def warm_up(request: Request, fit: Fit) -> Stage | None:
+def warm_up(request: Request, free: Sequence[str]) -> Stage | None:
     """rPIE on a long scan. Otherwise descent on the quantities that x cannot do without."""
     detector = instrument.with_detector(request.operator)
     choices = instrument.offered(detector)
-    is_bare = "probe" in fit.free and choices["probe"].owner is detector.operator
+    is_bare = "probe" in free and choices["probe"].owner is detector.operator
     if is_bare and detector.measurement_shape[0] >= FEWEST_FRAMES and detector.mode_axis is None:
         epochs = Epochs(WARM_UP_STEPS + 2, request.goal.tolerance)
         return Fit(epochs, ("probe", "positions"), share=1 / 3, name="passes")
-    leaders = [name for name in fit.free if choices[name].leads]
-    if len(leaders) == len(fit.free):
+    leaders = [name for name in free if choices[name].leads]
+    if len(leaders) == len(free):
         return None
-    return Fit(fit.solver, leaders, WARM_UP_STEPS - 2, share=1 / 3, name="refinement")
+    return Fit(JointDescent(WARM_UP_STEPS - 2), leaders, share=1 / 3, name="refinement")
 
 
 def selection(opening: Sequence[Stage | None], fit: Fit, tried: Sequence[str]) -> Stage:
@@ -153,6 +128,31 @@ def selection(opening: Sequence[Stage | None], fit: Fit, tried: Sequence[str]) -
     return Series([Apply(hold_out_pixels), *opening, choice, Apply(use_all_pixels)])
 
 
+def free_shape(fit: Fit) -> Stage:
+    """Let the scan scale, turn and shear as a whole, if that fits better.
+
+    An unknown probe can make up for much of such a change. So the positions would drift that way
+    while it takes shape, and be slow to come back.
+    """
+    return Try(
+        the_shape_free,
+        race(fit),
+        Better(1 - LEAST_GAIN / 2),
+        name="scan shape",
+        when=conditions.imperfect,
+    )
+
+
+def the_shape_free(state: State, attempt: int) -> State:
+    return state.but(keeps_shape=False, free=tuple(dict.fromkeys([*state.free, "positions"])))
+
+
+def race(fit: Fit) -> Stage:
+    """A short fit, which goes on if it gets ahead."""
+    short = Fit(fit.solver, fit.free, recipes.SHORT_RUN, races=True)
+    return Series([short, dataclasses.replace(fit, when=ahead)])
+
+
 def position_search(fit: Fit) -> Stage:
     """Fit without the frames that fit far worse than the rest, and then place them anew."""
     forget = Fit(fit.solver, fit.free, 2 * PATIENCE, share=0.5, when=always)
@@ -168,10 +168,9 @@ def position_search(fit: Fit) -> Stage:
 
 def other_forms(fit: Fit) -> Stage:
     """Give each quantity another start and a finer form, where it offers them."""
-    race = Fit(fit.solver, fit.free, recipes.SHORT_RUN, races=True)
     return Try(
         another_form,
-        Series([race, dataclasses.replace(fit, when=ahead)]),
+        race(fit),
         Better(CLEARLY),
         attempts=2 * len(fit.free),
         persists=True,
@@ -202,7 +201,7 @@ def ahead(state: State) -> list[bool]:
 
 
 def set_free(names: tuple[str, ...], state: State) -> State:
-    return state.but(free=names)
+    return state.but(free=names, keeps_shape={"probe", "positions"} <= set(names))
 
 
 def hold_out_pixels(state: State) -> State:

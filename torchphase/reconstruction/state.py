@@ -134,6 +134,7 @@ class State:
         frames: of the whole batch; a sample's `place` finds its own.
         free: the quantities of the instrument that are being fitted. They tie the samples together.
         refined: those that have been.
+        keeps_shape: free positions may not scale, turn or shear the scan as a whole.
         is_unsettled: the limit came while they were still improving the fit.
         stage: the name under which iterations are reported.
         target: in a trial, the residual that a candidate must reach; otherwise None.
@@ -145,6 +146,7 @@ class State:
     samples: Sequence[Sample]
     free: tuple[str, ...] = ()
     refined: tuple[str, ...] = ()
+    keeps_shape: bool = False
     is_unsettled: bool = False
     stage: str | None = None
     target: float | None = None
@@ -196,6 +198,11 @@ class State:
         run = copy.copy(self.run)
         run.operator, frames = part
         return self.with_x([None] * len(self)).but(run=run, frames=frames, operator=run.operator)
+
+    def waited(self, other: "State") -> "State":
+        """The state, with the iterations that the same samples have spent in another."""
+        pairs = zip(self.samples, other.samples, strict=True)
+        return self.but(samples=[s.waited(max(s.iterations, o.iterations)) for s, o in pairs])
 
     def take(self, rows: Iterable[int]) -> "State":
         """Some of the samples."""

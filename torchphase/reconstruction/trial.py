@@ -1,10 +1,8 @@
 """The stage that tries candidates, and the ways to choose among them."""
 
 import dataclasses
-import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,7 +12,6 @@ from torchphase.problem.frames import even_groups
 from torchphase.problem.outliers import median_misfit
 from torchphase.reconstruction.stages import Condition, Stage, plain_name, unsolved, within
 from torchphase.reconstruction.state import State, overall
-from torchphase.refinement.model import Model
 
 # A state and the number of the attempt, to a candidate; or None if there is nothing to try.
 Proposal = Callable[[State, int], State | None]
@@ -135,7 +132,7 @@ class Try(Stage):
             ]
             own = within(1 / (len(found) - index), self.then, own.but(samples=samples))
             yield own
-            state = _waited(state, own)
+            state = state.waited(own)
 
     def _round(self, attempts: range, winners: set[int], state: State) -> State:
         best = state
@@ -146,7 +143,7 @@ class Try(Stage):
                 is_kept and (is_better or sample.place not in winners)
                 for sample, (is_kept, is_better) in zip(state.samples, verdicts, strict=True)
             ]
-            best, candidate = _waited(best, candidate), _waited(candidate, best)
+            best, candidate = best.waited(candidate), candidate.waited(best)
             samples = []
             for new, old, has_won in zip(candidate.samples, best.samples, wins, strict=True):
                 winner, loser = (new, old) if has_won else (old, new)
@@ -161,28 +158,3 @@ class Try(Stage):
     def describe(self) -> tuple[str, Sequence[Stage]]:
         count = f" up to {self.attempts} times" * (self.attempts > 1)
         return f"Try {plain_name(self.propose)}{count} and keep {self.keep}", [self.then]
-
-
-def _waited(state: State, other: State) -> State:
-    """The state, with the iterations that the same samples have spent in another."""
-    pairs = zip(state.samples, other.samples, strict=True)
-    return state.but(samples=[s.waited(max(s.iterations, o.iterations)) for s, o in pairs])
-
-
-@dataclasses.dataclass(repr=False)
-class Search(Try):
-    """A trial of other instruments, on the few frames that show the difference.
-
-    Attributes:
-        carry: gives the whole instrument, in a model, what the winner's operator has.
-    """
-
-    carry: Callable[[Any, Model], None] = dataclasses.field(kw_only=True)
-
-    def run(self, state: State) -> State:
-        if (few := state.central_part()) is None:
-            return state
-        best = super().run(few.but(target=math.inf))
-        model = state.model()
-        self.carry(best.operator, model)
-        return _waited(state.with_model(model), best)

@@ -275,6 +275,6 @@ class JointProblem(Problem):
             1 if self.operator.is_real else 2
         )
         pieces = [
-            piece * unknown.inverse for unknown, piece in zip(self.unknowns, rest, strict=True)
+            unknown.precondition(piece) for unknown, piece in zip(self.unknowns, rest, strict=True)
         ]
         return torch.cat([real_pairs(own).flatten(), *pieces])[None]

@@ -50,13 +50,16 @@ class Model:
         present = self.quantities[name].read()
         return self.nominal[name].read().detach().to(present.device, present.dtype)
 
-    def joint_problem(self, names: Collection[str]) -> JointProblem:
+    def joint_problem(self, names: Collection[str], keeps_shape: bool = False) -> JointProblem:
         """The problem in x and the named quantities. `at` gives the model for a point of it."""
         self._open(names)
         unknowns = []
-        for quantity in map(self.quantities.__getitem__, names):
+        for name in names:
+            quantity = self.quantities[name]
             leaf = quantity.write(placed(quantity.read(), quantity, self.frames))
             unknowns.append(Unknown(quantity, leaf, quantity.owner is self.operator))
+            if keeps_shape and name == "positions":
+                unknowns[-1].hold_linear_map()
         return JointProblem(self.frames, self.operator, unknowns, self._prior, self._seed)
 
     def at(self, problem: JointProblem, vector: Tensor) -> "Model":

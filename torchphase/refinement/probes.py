@@ -13,7 +13,7 @@ from torchphase.refinement.model import Model
 
 # As shares of the window. Each is tried on either side of the focus, and the wider as discs.
 RADII = (0.1, 0.2, 0.3)
-CANDIDATES = 3 * len(RADII) - 1
+CANDIDATES = 3 * len(RADII)
 
 
 def mean_amplitude(scan: Ptychography, frames: Frames) -> Tensor:
@@ -46,12 +46,14 @@ def disc_probe(scan: Ptychography, diameter: Sequence[float]) -> Tensor:
     return inside.sigmoid().to(scan.probe.dtype)
 
 
-def candidate_probe(scan: Ptychography, frames: Frames, index: int) -> Tensor:
-    """One of the `CANDIDATES` for a far-field scan, as bright as its probe is.
+def candidate(scan: Ptychography, frames: Frames, index: int) -> Tensor:
+    """One of the `CANDIDATES` for a far-field scan, as bright as its own, which is the first.
 
     A beam out of focus is F⁻¹[√mean(y)·exp(−iπ·r·f²/f_edge)], a cone of the signed radius r, where
     f_edge² = 2⟨f²⟩ under mean(y). A pinhole is a disc.
     """
+    if (index := index - 1) < 0:
+        return scan.probe
     shape, amplitude = scan.probe.shape[-2:], mean_amplitude(scan, frames)
     if index < 2 * len(RADII):
         down, across = (torch.fft.fftfreq(size, device=frames.device) for size in shape)
@@ -64,10 +66,11 @@ def candidate_probe(scan: Ptychography, frames: Frames, index: int) -> Tensor:
     return probe * (scan.probe.detach().norm() / probe.norm())
 
 
-def carry(part: Any, model: Model) -> None:
+def carry(before: Any, after: Any, model: Model) -> list[str]:
     """Give a whole scan the probe that was fitted on part of it, with as many modes as it had."""
     probe = model.quantities["probe"]
     modes = probe.owner.modes
-    probe.write(part.probe.detach().clone())
+    probe.write(after.probe.detach().clone())
     probe.owner.modes = modes
     model.rescale()
+    return []

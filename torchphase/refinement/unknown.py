@@ -34,6 +34,23 @@ class Unknown:
         self.probed: Tensor | None = None
         self._probes = 0
         self.inverse: Tensor | float = 0.0
+        self._held: Tensor | None = None
+
+    def hold_linear_map(self) -> None:
+        """Let no step scale, turn or shear the points (J, 2) as a whole."""
+        points = self._start.cpu().double()
+        self._held = torch.linalg.qr(points - points.mean(0)).Q
+
+    def precondition(self, gradient: Tensor) -> Tensor:
+        """The step for a flat gradient."""
+        if self._held is None:
+            return gradient * self.inverse
+        held = self._held.to(gradient.dtype).to(gradient.device)
+
+        def rest(flat: Tensor) -> Tensor:
+            return flat - (held @ (held.T @ flat.view(len(held), -1))).flatten()
+
+        return rest(rest(gradient) * self.inverse)
 
     def move_to(self, offset: Tensor) -> None:
         """Write the value for a flat, real offset into the operator."""

@@ -29,7 +29,7 @@ def correct_run(
     """
     probe = scan.aperture()
     run, light = scan.run(rows), power(probe).sum(0)
-    shifted, windows = run.shift(probe), run.windows(x).unsqueeze(-3)
+    shifted, windows = scan._apertures(run, probe), run.windows(x).unsqueeze(-3)
     field = scan._to_detector(run, shifted * windows)
     waves = scan._from_detector(
         run, pull(field).view(len(x), len(run), len(probe), *scan.measurement_shape[1:])
@@ -39,14 +39,10 @@ def correct_run(
     change = run.add_windows(on_windows, None).mul_(run_inverse(run, light) * step)
     x.sub_(change if x.is_complex() else change.real)
 
-    on_probes = _summed(waves.mul_(windows.conj()), 0)
-    if not run.is_whole:
-        on_probes = torch.fft.ifft2(
-            torch.fft.fft2(on_probes).mul_(run.ramps(back=True)).sum(0, keepdim=True)
-        )
+    on_probe = scan._apertures_adjoint(run, _summed(waves.mul_(windows.conj()), 0))
     seen, shares = power(windows).sum((0, 1)), power(probe).sum((1, 2), keepdim=True)
     scales = ratio(shares.max(), shares).clamp_max(WEAK_MODE_SCALE) * (PROBE_STEP * step)
-    change = on_probes.sum(0) * (scales * ratio(1, seen.lerp(seen.max(), 0.1)))
+    change = on_probe * (scales * ratio(1, seen.lerp(seen.max(), 0.1)))
     scan.probe.detach().sub_(change.view_as(scan.probe))
 
     if moves:

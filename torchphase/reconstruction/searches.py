@@ -1,0 +1,90 @@
+"""Searches for the few numbers that must be about right before the many can be fitted."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
+from typing import Any
+
+from torchphase.reconstruction.fit import Fit
+from torchphase.reconstruction.recipes import ATTEMPTS
+from torchphase.reconstruction.request import Request
+from torchphase.reconstruction.stages import Series, Stage, Start, always
+from torchphase.reconstruction.state import State
+from torchphase.reconstruction.trial import Try
+from torchphase.refinement import led_arrays, probes
+from torchphase.refinement.epochs import Epochs
+from torchphase.refinement.model import Model
+from torchphase.solvers.kaczmarz import Kaczmarz
+
+# The epochs that show how good a probe is. With nothing but x to find, half as many do.
+EPOCHS = 4
+
+
+@dataclasses.dataclass(repr=False)
+class Search(Series):
+    """Trials on the frames in the middle of a scan or an LED array, which show as much as all do.
+
+    Attributes:
+        carry: from that part's operator before and after them, gives the whole instrument in a
+            model what was found. It returns any names that are now free too.
+    """
+
+    carry: Callable[[Any, Any, Model], Sequence[str]]
+
+    def run(self, state: State) -> State:
+        if (few := state.central_part()) is None:
+            return state
+        best, model = super().run(few.but(target=math.inf)), state.model()
+        freed = self.carry(few.operator, best.operator, model)
+        free = tuple(dict.fromkeys([*state.free, *freed]))
+        return state.with_model(model).but(free=free).waited(best)
+
+    def describe(self) -> tuple[str, Sequence[Stage]]:
+        return "On the frames in the middle", super().describe()[1]
+
+
+def search(request: Request, free: Collection[str]) -> Stage | None:
+    """The search that suits the set-up and the free quantities, if there is one."""
+    op = request.operator
+    if "probe" in free and request.reading.is_probe_guessed and op.is_far_field:
+        then = Series([Start(Kaczmarz()), Fit(Epochs(EPOCHS, 0), ("probe",), when=always)])
+        trial = Try(another_probe, then, attempts=probes.CANDIDATES, together=probes.CANDIDATES)
+        return Search([trial], probes.carry, name="probe search", share=0.5)
+    focuses, turns = "pupil" in free or "defocus" in free, "directions" in free
+    if not (op.traits().dark_field and (focuses or turns)) or request.x0 is not None:
+        return None
+    moves = 2 * len(led_arrays.DISTORTIONS)
+    geometry = Try(another_geometry, _two_passes(), attempts=moves * ATTEMPTS, together=moves)
+    trials = [
+        focus_trial(led_arrays.FOCUS_OFFSETS if focuses else [0]),
+        geometry if turns else None,
+    ]
+    return Search(trials, led_arrays.carry, name="array search", share=0.5)
+
+
+def focus_trial(offsets: Sequence[float]) -> Try:
+    """Of an LED array with each of these added to its defocus, in units of λ/NA²."""
+    count = len(offsets)
+    return Try(partial(another_defocus, offsets), _two_passes(), attempts=count, together=count)
+
+
+def _two_passes() -> Stage:
+    passes = Kaczmarz(iterations=EPOCHS // 2, step=1.0)
+    return Series([Start(passes, afresh=True), Fit(passes)])
+
+
+def another_probe(state: State, attempt: int) -> State:
+    scan: Any = state.operator
+    return state.but(operator=scan._sibling(probe=probes.candidate(scan, state.frames, attempt)))
+
+
+def another_defocus(offsets: Sequence[float], state: State, attempt: int) -> State:
+    array: Any = state.operator
+    defocus = array.defocus + offsets[attempt] * led_arrays.depth_of_focus(array)
+    return state.but(operator=array._sibling(defocus=defocus))
+
+
+def another_geometry(state: State, attempt: int) -> State | None:
+    array = led_arrays.distorted(state.operator, attempt % (2 * len(led_arrays.DISTORTIONS)))
+    return None if array is None else state.but(operator=array)

@@ -1,0 +1,46 @@
+"""Other defocus and other geometry for an LED array as a whole."""
+
+from typing import Any
+
+import torch
+
+from torchphase.refinement.model import Model
+
+# In units of λ/NA². A fit finds the defocus from about half a step away.
+FOCUS_STEP = 0.75
+FOCUS_OFFSETS = [FOCUS_STEP * steps for steps in sorted(range(-4, 5), key=abs)]
+# Scale, rotation and shear, to be added to the identity, and the most that one move adds of each.
+DISTORTIONS = (((1, 0), (0, 1)), ((0, -1), (1, 0)), ((0, 1), (1, 0)))
+LARGEST_MOVE = 0.04
+
+
+def depth_of_focus(array: Any) -> float:
+    """λ/NA², in metres."""
+    return float(array.wavelength) / float(array.numerical_aperture) ** 2
+
+
+def distorted(array: Any, move: int) -> Any:
+    """The array after one of the `DISTORTIONS`, of either sign, by a pixel at the aperture's edge.
+
+    None if even the largest move is so much less than that, that descent makes it as well.
+    """
+    radius = min(array.frame_shape) * array.numerical_aperture * array.pixel_size / array.wavelength
+    if 2 * LARGEST_MOVE * radius < 1:
+        return None
+    size = (-1) ** move * min(LARGEST_MOVE, 1 / radius)
+    change = array.directions @ array.directions.new_tensor(DISTORTIONS[move // 2])
+    return array._sibling(directions=array.directions + size * change)
+
+
+def carry(before: Any, after: Any, model: Model) -> list[str]:
+    """Give the whole array what was found for its middle. Returns "defocus" if that has changed."""
+    start, end = (part.directions.detach().cpu().double() for part in (before, after))
+    directions = model.quantities["directions"]
+    if not torch.equal(start, end):
+        change = torch.linalg.lstsq(start, end - start).solution.to(before.directions.dtype)
+        given = directions.read().detach()
+        directions.write(given + given @ change.to(given))
+    if (defocus := float(after.defocus)) == float(before.defocus):
+        return []
+    model.quantities["defocus"].write(torch.tensor(defocus, dtype=torch.float64, device="cpu"))
+    return ["defocus"]
