@@ -64,7 +64,7 @@ def calibration(request: Request) -> Stage:
     stages = [
         selection(opening, fit, tried) if tried else Series(opening),
         Series([fit], name="refinement", when=has_free_quantities),
-        free_shape(fit) if {"probe", "positions"} <= set(free) else None,
+        *(finer_fit(fit, name) for name in coarse_names(free)),
         position_search(fit) if any(choices[name].jumps for name in free) else None,
         Series([recipes.escape(request, fit), other_forms(fit)], when=has_free_quantities),
         Apply(fix_the_instrument),
@@ -128,23 +128,22 @@ def selection(opening: Sequence[Stage | None], fit: Fit, tried: Sequence[str]) -
     return Series([Apply(hold_out_pixels), *opening, choice, Apply(use_all_pixels)])
 
 
-def free_shape(fit: Fit) -> Stage:
-    """Let the scan scale, turn and shear as a whole, if that fits better.
-
-    An unknown probe can make up for much of such a change. So the positions would drift that way
-    while it takes shape, and be slow to come back.
+def coarse_names(free: Sequence[str]) -> tuple[str, ...]:
+    """A pupil is smooth at first, or it would turn to speckle. A scan keeps its shape at first,
+    since an unknown probe makes up for a wrong one so well that the positions would drift that way.
     """
-    return Try(
-        the_shape_free,
-        race(fit),
-        Better(1 - LEAST_GAIN / 2),
-        name="scan shape",
-        when=conditions.imperfect,
-    )
+    return ("positions",) * ({"probe", "positions"} <= set(free)) + ("pupil",) * ("pupil" in free)
 
 
-def the_shape_free(state: State, attempt: int) -> State:
-    return state.but(keeps_shape=False, free=tuple(dict.fromkeys([*state.free, "positions"])))
+def finer_fit(fit: Fit, name: str) -> Stage:
+    """Let all of a quantity change, if that fits better. A pupil gains far more entries by it."""
+    keep = Better(CLEARLY if name == "pupil" else 1 - LEAST_GAIN / 2)
+    return Try(partial(all_of, name), race(fit), keep, name="refinement", when=conditions.imperfect)
+
+
+def all_of(name: str, state: State, attempt: int) -> State:
+    coarse = tuple(other for other in state.coarse if other != name)
+    return state.but(coarse=coarse, free=tuple(dict.fromkeys([*state.free, name])))
 
 
 def race(fit: Fit) -> Stage:
@@ -201,7 +200,7 @@ def ahead(state: State) -> list[bool]:
 
 
 def set_free(names: tuple[str, ...], state: State) -> State:
-    return state.but(free=names, keeps_shape={"probe", "positions"} <= set(names))
+    return state.but(free=names, coarse=coarse_names(names))
 
 
 def hold_out_pixels(state: State) -> State:

@@ -51,7 +51,7 @@ class Fit(Stage):
     def _together(self, state: State, solver: JointSolver) -> State:
         """One fit for all the samples and the instrument that they share."""
         model, names = state.model(), [name for name in state.free if name in self.free]
-        problem, goal = model.joint_problem(names, state.keeps_shape), state.run.goal
+        problem, goal = model.joint_problem(names, state.coarse), state.run.goal
         history: list[list[float]] = []
         course: list[float] = []  # the same, over all the samples
 

@@ -9,7 +9,7 @@ from typing import Any
 from torchphase.reconstruction.fit import Fit
 from torchphase.reconstruction.recipes import ATTEMPTS
 from torchphase.reconstruction.request import Request
-from torchphase.reconstruction.stages import Series, Stage, Start, always
+from torchphase.reconstruction.stages import Apply, Series, Stage, Start, always
 from torchphase.reconstruction.state import State
 from torchphase.reconstruction.trial import Try
 from torchphase.refinement import led_arrays, probes
@@ -60,7 +60,15 @@ def search(request: Request, free: Collection[str]) -> Stage | None:
         focus_trial(led_arrays.FOCUS_OFFSETS if focuses else [0]),
         geometry if turns else None,
     ]
-    return Search(trials, led_arrays.carry, name="array search", share=0.5)
+    sides = Apply(sort_bright_from_dark) if turns else None
+    return Series([sides, Search(trials, led_arrays.carry, name="array search", share=0.5), sides])
+
+
+def sort_bright_from_dark(state: State) -> State:
+    problem, model = state.problem(), state.model()
+    pixels = problem.frame_sums(problem.valid or problem.even_weights).clamp_min(1)
+    led_arrays.side_with_the_light(model, (problem.frame_sums(problem.intensity) / pixels).mean(0))
+    return state.with_model(model)
 
 
 def focus_trial(offsets: Sequence[float]) -> Try:

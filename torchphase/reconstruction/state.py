@@ -134,7 +134,7 @@ class State:
         frames: of the whole batch; a sample's `place` finds its own.
         free: the quantities of the instrument that are being fitted. They tie the samples together.
         refined: those that have been.
-        keeps_shape: free positions may not scale, turn or shear the scan as a whole.
+        coarse: those of which only a part may change as yet; see `coarse_projection`.
         is_unsettled: the limit came while they were still improving the fit.
         stage: the name under which iterations are reported.
         target: in a trial, the residual that a candidate must reach; otherwise None.
@@ -146,7 +146,7 @@ class State:
     samples: Sequence[Sample]
     free: tuple[str, ...] = ()
     refined: tuple[str, ...] = ()
-    keeps_shape: bool = False
+    coarse: tuple[str, ...] = ()
     is_unsettled: bool = False
     stage: str | None = None
     target: float | None = None

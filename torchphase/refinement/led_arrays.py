@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchphase.refinement.model import Model
 
@@ -12,6 +13,8 @@ FOCUS_OFFSETS = [FOCUS_STEP * steps for steps in sorted(range(-4, 5), key=abs)]
 # Scale, rotation and shear, to be added to the identity, and the most that one move adds of each.
 DISTORTIONS = (((1, 0), (0, 1)), ((0, -1), (1, 0)), ((0, 1), (1, 0)))
 LARGEST_MOVE = 0.04
+# In pixels of the spectrum: an LED this far from the edge is wholly on its side.
+CLEARANCE = 0.2
 
 
 def depth_of_focus(array: Any) -> float:
@@ -24,12 +27,39 @@ def distorted(array: Any, move: int) -> Any:
 
     None if even the largest move is so much less than that, that descent makes it as well.
     """
-    radius = min(array.frame_shape) * array.numerical_aperture * array.pixel_size / array.wavelength
+    radius = _radius(array)
     if 2 * LARGEST_MOVE * radius < 1:
         return None
     size = (-1) ** move * min(LARGEST_MOVE, 1 / radius)
     change = array.directions @ array.directions.new_tensor(DISTORTIONS[move // 2])
     return array._sibling(directions=array.directions + size * change)
+
+
+def _radius(array: Any) -> float:
+    """Of the aperture, in pixels of the spectrum."""
+    waves = min(array.frame_shape) * float(array.pixel_size) / float(array.wavelength)
+    return waves * float(array.numerical_aperture)
+
+
+def side_with_the_light(model: Model, light: Tensor) -> None:
+    """Move each LED at the aperture's edge to the side of it that its frame's `light` (J,) shows.
+
+    On the wrong side a frame is dark where it should be bright, or the reverse. That spoils every
+    fit, and no small move changes it.
+    """
+    quantity = model.quantities["directions"]
+    sines, radius = quantity.read().detach(), _radius(quantity.owner)
+    if len(light) != len(sines):  # other stages have added frames of their own
+        return
+    own = sines.norm(dim=1) / float(quantity.owner.numerical_aperture) * radius
+    is_bright = (
+        light > light[(own <= own.min().clamp_min(radius - 1)).to(light.device)].median() / 2
+    ).to(own.device)
+    wanted = torch.where(
+        is_bright, own.clamp_max(radius - CLEARANCE), own.clamp_min(radius + CLEARANCE)
+    )
+    is_near = (own - radius).abs() < 1
+    quantity.write(sines * torch.where(is_near, wanted / own, 1)[:, None])
 
 
 def carry(before: Any, after: Any, model: Model) -> list[str]:

@@ -10,6 +10,7 @@ from torchphase.operators.refinable import Refinable
 from torchphase.priors.combination import CombinedPrior, constraints_of
 from torchphase.problem.base import Problem
 from torchphase.problem.frames import Frames
+from torchphase.refinement.coarse import coarse_projection
 from torchphase.refinement.instrument import detached_copy, offered, placed, with_detector
 from torchphase.refinement.joint import JointProblem
 from torchphase.refinement.unknown import Unknown
@@ -50,7 +51,7 @@ class Model:
         present = self.quantities[name].read()
         return self.nominal[name].read().detach().to(present.device, present.dtype)
 
-    def joint_problem(self, names: Collection[str], keeps_shape: bool = False) -> JointProblem:
+    def joint_problem(self, names: Collection[str], coarse: Collection[str] = ()) -> JointProblem:
         """The problem in x and the named quantities. `at` gives the model for a point of it."""
         self._open(names)
         unknowns = []
@@ -58,8 +59,8 @@ class Model:
             quantity = self.quantities[name]
             leaf = quantity.write(placed(quantity.read(), quantity, self.frames))
             unknowns.append(Unknown(quantity, leaf, quantity.owner is self.operator))
-            if keeps_shape and name == "positions":
-                unknowns[-1].hold_linear_map()
+            if name in coarse and (project := coarse_projection(name, quantity, self.x.real)):
+                unknowns[-1].project = project
         return JointProblem(self.frames, self.operator, unknowns, self._prior, self._seed)
 
     def at(self, problem: JointProblem, vector: Tensor) -> "Model":

@@ -1,6 +1,7 @@
 """One refined quantity as a block of the vector that is optimised."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -23,6 +24,7 @@ class Unknown:
     Attributes:
         leaf: the very tensor that the operator uses.
         inverse: the preconditioner of the offsets.
+        project: onto the changes that are allowed.
     """
 
     def __init__(self, quantity: Refinable, leaf: Tensor, is_of_detector: bool) -> None:
@@ -34,23 +36,11 @@ class Unknown:
         self.probed: Tensor | None = None
         self._probes = 0
         self.inverse: Tensor | float = 0.0
-        self._held: Tensor | None = None
-
-    def hold_linear_map(self) -> None:
-        """Let no step scale, turn or shear the points (J, 2) as a whole."""
-        points = self._start.cpu().double()
-        self._held = torch.linalg.qr(points - points.mean(0)).Q
+        self.project: Callable[[Tensor], Tensor] = lambda change: change
 
     def precondition(self, gradient: Tensor) -> Tensor:
         """The step for a flat gradient."""
-        if self._held is None:
-            return gradient * self.inverse
-        held = self._held.to(gradient.dtype).to(gradient.device)
-
-        def rest(flat: Tensor) -> Tensor:
-            return flat - (held @ (held.T @ flat.view(len(held), -1))).flatten()
-
-        return rest(rest(gradient) * self.inverse)
+        return self.project(self.project(gradient) * self.inverse)
 
     def move_to(self, offset: Tensor) -> None:
         """Write the value for a flat, real offset into the operator."""
