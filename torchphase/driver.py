@@ -32,6 +32,7 @@ from torchphase.reconstruction.result import ReconstructionWarning, Result, Stat
 from torchphase.reconstruction.stages import Apply, Series, Stage
 from torchphase.reconstruction.state import Goal, Run, Sample, State
 from torchphase.reconstruction.trial import Better, Try
+from torchphase.reconstruction.unwrapping import many_turns
 from torchphase.solvers.base import Solver
 
 _BORROWING, _BORROWED = threading.Lock(), dict[nn.Module, tuple[int, bool]]()
@@ -193,6 +194,8 @@ def _result(request: Request, batch: Batch, state: State, report: Report | None 
     result = assemble(state, batch, request.refine, centered)
     if request.is_automatic and not (result.refined or request.has_prior):
         turned_to_their_means(result.x, len(state.operator.signal_shape))
+    if (phase := many_turns(state, result.x.view(-1, *state.operator.signal_shape))) is not None:
+        result = dataclasses.replace(result, phase=batch.restore(phase))
     if report is None:
         return result
     errors = batch.y.new_tensor([report.errors.get(place, 0.0) for place in range(len(state))])

@@ -20,6 +20,7 @@ from torchphase.reconstruction.trial import CLEARLY, Better, Try
 from torchphase.refinement.descent import JointDescent
 from torchphase.refinement.probes import focused_probe, mean_amplitude
 from torchphase.solvers.lbfgs import AmplitudeLBFGS
+from torchphase.solvers.plug_and_play import is_determined
 
 # A run that ends above this never got going, and may leave any pattern in x.
 NO_FIT = 0.45
@@ -96,7 +97,11 @@ def _is_bright_in_the_middle(evidence: Evidence) -> bool:
 
 def wrong_power(evidence: Evidence) -> Finding | None:
     """The data fit much better squared, or as their square root."""
-    if evidence.operator.traits().single_pattern or not evidence.can_refit:
+    op = evidence.operator
+    # With no pixels to spare, some x fits the data in any power.
+    if op.traits().single_pattern or not (
+        evidence.can_refit and is_determined(op, evidence.request.prior)
+    ):
         return None
     solver = AmplitudeLBFGS(prior=evidence.request.solver.prior)
     for exponent, factor, note in (

@@ -64,19 +64,31 @@ def cure(operator: Operator) -> str:
 
 
 def unlit_entries(evidence: Evidence) -> Finding | None:
-    """No measurement touches some entries of x. The edge of a scan is dark by design."""
+    """No measurement touches some entries of x. Around a stop or a scan it is dark by design."""
     problem, operator = evidence.problem, evidence.operator
     traits, support = operator.traits(), problem.prior.support(problem.device)
     if traits.scan or traits.dark_field or operator.seen_pixels() is not None:
         return None
-    wanted = problem.size if support is None else int(support.sum())
-    if not (unseen := wanted - int((seen_variances(problem) > 0).sum())):
+    lit, wanted = (
+        seen_variances(problem) > 0,
+        problem.size if support is None else int(support.sum()),
+    )
+    if not (unseen := wanted - int(lit.sum())) or _is_a_stop(lit.view(operator.signal_shape)):
         return None
     return Finding(
         f"No light reaches {unseen} of the {wanted} entries of x, so the answer is not unique "
         "there. Use masks or rows that cover them, or leave them out with prior=tp.Support(mask).",
         error=(unseen / wanted) ** 0.5,
     )
+
+
+def _is_a_stop(lit: Tensor) -> bool:
+    """Whether the light is one patch without holes, and all of the picture's edge is dark."""
+    from scipy.ndimage import label
+
+    flags = lit.cpu().numpy()
+    inner = flags[(slice(1, -1),) * lit.ndim]
+    return inner.sum() == flags.sum() and label(flags)[1] == label(~flags)[1] == 1
 
 
 def islands(evidence: Evidence) -> Finding | None:

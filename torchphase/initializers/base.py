@@ -60,7 +60,7 @@ class Uniform(Initializer):
 
 
 class TransportOfIntensity(Initializer):
-    """The linear estimate from a stack of three or more holograms, however well it fits.
+    """The linear estimate from three or more holograms or two close ones, however well it fits.
 
     Teague, "Deterministic phase retrieval: a Green's function solution", fitted over all the
     distances. The default start is this or the plane wave, whichever fits better.
@@ -70,8 +70,8 @@ class TransportOfIntensity(Initializer):
         z = informed_guess(problem) if problem.operator.traits().near_field else None
         if z is None:
             raise ValueError(
-                "TransportOfIntensity needs a Propagation to three or more distances; leave the "
-                "initializer out"
+                "TransportOfIntensity needs a Propagation to three or more distances, or two close "
+                "ones; leave the initializer out"
             )
         return z
 

@@ -5,10 +5,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torchphase._tensors import as_floating, as_tensor
+from torchphase._tensors import as_tensor
 from torchphase.io.descriptions import build, describe, replace_leaves
 from torchphase.io.guards import RefusedError, reading, require
 from torchphase.io.size_limits import build_within, check_operators
@@ -184,15 +183,3 @@ def _ptychography(
         probe = np.ones(data_shape[-2:], dtype=np.float32)
     propagator = _propagation(fields, probe.shape[-2:]) if "distances" in fields else None
     return Ptychography(probe, fields["positions"], propagator=propagator, signal_shape=shape)
-
-
-def guess_probe(operator: Ptychography, y: Tensor, valid: Tensor | None) -> None:
-    """Set the probe to the mean measured amplitude, sent back from the detector."""
-    frames = as_floating(y if valid is None else torch.where(valid, y, torch.nan), "y")
-    mean = frames.reshape(-1, *operator.probe.shape[-2:]).nanmean(0)
-    amplitude = mean.nan_to_num(float(mean.nanmedian())).relu().sqrt()
-    if operator.propagator is None:
-        probe = torch.fft.fftshift(torch.fft.ifft2(amplitude, norm="ortho"))
-    else:
-        probe = operator.propagator.adjoint(amplitude.view(operator.propagator.measurement_shape))
-    operator.probe = probe.to(operator.probe.dtype)

@@ -84,6 +84,9 @@ def save_result(path: PathLike, result: Result, *, overwrite: bool = False) -> N
     """
     file = check_result_destination(path, overwrite)
     x = align_phase(result.x, ndim=len(result.operator.signal_shape))
+    phase = result.phase
+    if phase is not None:  # it turns with x
+        phase = phase + (x * result.x.conj()).sum((-2, -1), keepdim=True).angle()
     settings = replace_leaves(describe(result.solver), Tensor, lambda t: f"array {tuple(t.shape)}")
     moves = {name: {"moved": c.moved, "unit": c.unit} for name, c in result.refined.items()}
     texts = {"settings": settings, "notes": result.notes, "stages": result.stages, "refined": moves}
@@ -94,10 +97,10 @@ def save_result(path: PathLike, result: Result, *, overwrite: bool = False) -> N
         | {name: getattr(result, name) for name in _RECORDED}
     )
     if file.suffix.lower() in ARRAY_SUFFIXES:
-        write_arrays(file, _arrays(result, x, record), overwrite)
+        write_arrays(file, _arrays(result, x, record) | as_arrays({"phase": phase}), overwrite)
     else:
         write = _write_png if file.suffix.lower() == ".png" else _write_tiff
-        write(file, x, {key: value.tolist() for key, value in record.items()}, overwrite)
+        write(file, x, phase, {key: value.tolist() for key, value in record.items()}, overwrite)
 
 
 def _arrays(result: Result, x: Tensor, record: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -121,18 +124,24 @@ def _has_phase(x: Tensor) -> bool:
     return bool((x - x.abs()).norm() > NEGLIGIBLE_PHASE * x.norm())
 
 
-def _write_png(file: Path, x: Tensor, record: dict[str, Any], overwrite: bool) -> None:
+def _write_png(
+    file: Path, x: Tensor, phase: Tensor | None, record: dict[str, Any], overwrite: bool
+) -> None:
     text = {"torchphase": json.dumps(record)}
     if _has_phase(x) or phase_picture(file).exists():  # never leave the phase of an earlier result
-        phase = x.angle() + math.pi
-        write_image(phase_picture(file), phase, white=2 * math.pi, text=text, overwrite=overwrite)
+        low, high = (-math.pi, math.pi) if phase is None else map(float, phase.aminmax())
+        shown = (x.angle() if phase is None else phase) - low
+        ends = text | {"radians": f"{low:.6g} to {high:.6g}"}
+        write_image(phase_picture(file), shown, white=high - low, text=ends, overwrite=overwrite)
     write_image(file, x.abs(), text=text, overwrite=overwrite)
 
 
-def _write_tiff(file: Path, x: Tensor, record: dict[str, Any], overwrite: bool) -> None:
+def _write_tiff(
+    file: Path, x: Tensor, phase: Tensor | None, record: dict[str, Any], overwrite: bool
+) -> None:
     import tifffile
 
-    planes = torch.stack([x.abs(), x.angle()]) if x.is_complex() else x
+    planes = torch.stack([x.abs(), x.angle() if phase is None else phase]) if x.is_complex() else x
     metadata = {"torchphase": record, "polar": x.is_complex(), "planes": list(planes.shape)}
     with atomic(file, None, overwrite) as scratch:
         pages = np.atleast_2d(planes.numpy(force=True))

@@ -32,6 +32,11 @@ def draw_phase(axes: Axes, title: str, field: Tensor, pixel: Pixel, unwrap: bool
     _draw_values(axes, title, phase, "twilight" if wraps else "viridis", (low, high), pixel)
 
 
+def draw_unwrapped(axes: Axes, phase: Tensor, pixel: Pixel) -> None:
+    """A panel with a phase of many turns."""
+    _draw_values(axes, "Phase (rad), unwrapped", phase, "viridis", _limits(phase), pixel)
+
+
 def _draw_values(
     axes: Axes,
     title: str,

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchphase.metrics import align_phase, relative_error
-from torchphase.plotting.panels import draw_amplitude, draw_phase
+from torchphase.plotting.panels import draw_amplitude, draw_phase, draw_unwrapped
 from torchphase.plotting.phases import level_phase
 from torchphase.plotting.pictures import as_picture, white_level
 from torchphase.plotting.refinement import refinement_panels
@@ -44,6 +44,9 @@ def _draw_signal(panels: Sequence[Axes], result: Result, unwrap: bool) -> None:
     pixel = result.pixel_size and result.pixel_size[-x.ndim :]
     draw_amplitude(panels[0], "Amplitude", x, pixel)
     title = "Phase (rad)"
+    if result.phase is not None:
+        draw_unwrapped(panels[1], result.phase.reshape(-1, *shape)[0].cpu(), pixel)
+        return _draw_convergence(panels[2], result)
     if x.ndim == 2 and x.is_complex():
         levelled, ramp = level_phase(x)
         if ramp > VISIBLE_RAMP:

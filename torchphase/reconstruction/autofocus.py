@@ -14,15 +14,27 @@ from torchphase._arguments import finite
 from torchphase._tensors import ArrayLike, power, ratio, root
 from torchphase.operators.base import Operator
 from torchphase.operators.planes import blurred
-from torchphase.problem.batch import prepare
+from torchphase.problem.batch import Batch, prepare
+from torchphase.reconstruction.fit import Fit
 from torchphase.reconstruction.inputs import check_values
 from torchphase.reconstruction.result import ReconstructionWarning
+from torchphase.reconstruction.searches import focus_trial
+from torchphase.reconstruction.state import Goal, Run, Sample, State
+from torchphase.reconstruction.stopping import PATIENCE
+from torchphase.reconstruction.trial import CLEARLY
+from torchphase.refinement.descent import JointDescent
 from torchphase.refinement.instrument import detached_copy
+from torchphase.refinement.led_arrays import FOCUS_OFFSETS, FOCUS_STEP, depth_of_focus
+from torchphase.solvers.lbfgs import AmplitudeLBFGS
 
 COARSE_STEPS = 128
 # A peak of the logarithm must rise this many times further than the chance ripple, which is about
 # one over the root of the pixel count.
 LEAST_OVER_CHANCE = 8.0
+_NO_FOCUS = (
+    "No clear focus between {:.3g} and {:.3g} m: {}. Give another range with search= "
+    "(--focus-range), or crop to a sharp feature."
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -69,12 +81,14 @@ def autofocus(
     For one frame |Σx²|/Σ|x|² must peak too, as it does where the Thon rings are those of the
     distance. A stack also shows objects that leave no such rings, so there the kurtosis must.
 
+    An LED array's defocus does show in the residual, so there the best fit of a few frames counts.
+
     Args:
         y: intensities, (..., *op.measurement_shape). A batch shares one focus.
-        op: has `distances`, as a `Propagation` or a chain with one has.
+        op: has `distances`, as a `Propagation` or a chain with one has; or a `defocus`.
         search: the nearest and farthest distance of the first frame, in metres. By default from
             half to twice the operator's, and no sharper focus may lie outside; or, if that is
-            zero, all that the frame can resolve.
+            zero, all that the frame can resolve. For an LED array, 3λ/NA² to either side.
         valid: True for the pixels to trust.
 
     Warns:
@@ -85,9 +99,11 @@ def autofocus(
     batch = prepare(y, op, valid=valid)
     check_values(batch)
     operator = detached_copy(op)
+    if "defocus" in operator.refinable_quantities():
+        return _of_an_led_array(batch, operator, search)
     quantity = operator.refinable_quantities().get("distances")
     if quantity is None or operator.traits().scan:
-        raise ValueError(f"autofocus is for holograms, and this {type(op).__name__} makes none")
+        raise ValueError(f"autofocus is for holograms and LED arrays, not a {type(op).__name__}")
     given = quantity.read().detach().double()
     first = float(given.flatten()[0])
     distances, others = _grids(quantity.owner, first, search)
@@ -114,10 +130,7 @@ def autofocus(
     peak, doubt = _judged(tried, curve, detail, math.prod(op.signal_shape))
     if doubt is None and tried[peak] not in distances:
         doubt = f"the picture is sharpest outside, at {tried[peak]:.3g} m"
-    note = doubt and (
-        f"No clear focus between {distances[0]:.3g} and {distances[-1]:.3g} m: {doubt}. Give "
-        "another range with search= (--focus-range), or crop to a sharp feature."
-    )
+    note = doubt and _NO_FOCUS.format(distances[0], distances[-1], doubt)
     best = first  # a rough distance is worth more than a peak of the noise
     if note is None or not first:
         low, high = tried[max(peak - 1, 0)], tried[min(peak + 1, len(tried) - 1)]
@@ -132,14 +145,42 @@ def autofocus(
     return Focus(best, operator, note, torch.from_numpy(distances), torch.from_numpy(sharpness))
 
 
+def _of_an_led_array(batch: Batch, operator: Operator, search: Sequence[float] | None) -> Focus:
+    """The defocus at which the frames near the axis fit best: on a grid, and then by descent."""
+    quantity, samples = operator.refinable_quantities()["defocus"], range(len(batch.y))
+    run = Run(operator, AmplitudeLBFGS(), Goal(0.0), seed=0)
+    few = State(run, batch.frames(), operator, [*map(Sample, samples)], ("defocus",)).central_part()
+    if few is None:
+        raise ValueError("autofocus needs four frames or more, as the LED array alone makes them")
+    own, depth = float(quantity.read()), depth_of_focus(quantity.owner)
+    offsets = sorted(FOCUS_OFFSETS)
+    if search is not None:
+        low, high = ((end - own) / depth for end in _limits(search))
+        offsets = np.linspace(low, high, 2 + int((high - low) / FOCUS_STEP)).tolist()
+    fits = list(focus_trial(offsets).candidates(few, range(len(offsets))))
+    residuals = torch.tensor([fit.residual for fit in fits], dtype=torch.float64, device="cpu")
+    tried, best = own + depth * residuals.new_tensor(offsets), int(residuals.argmin())
+    found = Fit(JointDescent(PATIENCE), few.free)(fits[best]).operator.defocus
+    quantity.restore(float(found))  # type: ignore[arg-type]
+    note = None
+    if not residuals[best] < CLEARLY * residuals.median():
+        note = _NO_FOCUS.format(tried[0], tried[-1], "no defocus fits clearly better than the rest")
+        warnings.warn(note, ReconstructionWarning, stacklevel=4)
+    return Focus(float(found), operator, note, tried, 1 / residuals)  # type: ignore[arg-type]
+
+
+def _limits(search: Sequence[float]) -> tuple[float, float]:
+    if len(search) != 2 or not finite(search[0], "search") < finite(search[1], "search"):
+        raise ValueError(f"search must be (nearest, farthest) in metres; got {search}")
+    return float(search[0]), float(search[1])
+
+
 def _grids(
     propagation: Any, first: float, search: Sequence[float] | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The distances to search, and those outside where a better focus would show a wrong guess."""
     if search is not None:
-        if len(search) != 2 or not finite(search[0], "search") < finite(search[1], "search"):
-            raise ValueError(f"search must be (nearest, farthest) in metres; got {search}")
-        return _steps(*search), np.empty(0)
+        return _steps(*_limits(search)), np.empty(0)
     pixel, wavelength = max(propagation.signal_pixel_size), float(propagation.wavelength)
     width = pixel * max(propagation.signal_shape)
     # Beyond this even the coarse fringes of a point have left the frame.

@@ -95,7 +95,8 @@ def warm_up(request: Request, free: Sequence[str]) -> Stage | None:
     detector = instrument.with_detector(request.operator)
     choices = instrument.offered(detector)
     is_bare = "probe" in free and choices["probe"].owner is detector.operator
-    if is_bare and detector.measurement_shape[0] >= FEWEST_FRAMES and detector.mode_axis is None:
+    is_long = detector.measurement_shape[0] >= FEWEST_FRAMES or request.reading.is_probe_guessed
+    if is_bare and is_long and detector.mode_axis is None:
         epochs = Epochs(WARM_UP_STEPS + 2, request.goal.tolerance)
         return Fit(epochs, ("probe", "positions"), share=1 / 3, name="passes")
     leaders = [name for name in free if choices[name].leads]
@@ -138,18 +139,12 @@ def coarse_names(free: Sequence[str]) -> tuple[str, ...]:
 def finer_fit(fit: Fit, name: str) -> Stage:
     """Let all of a quantity change, if that fits better. A pupil gains far more entries by it."""
     keep = Better(CLEARLY if name == "pupil" else 1 - LEAST_GAIN / 2)
-    return Try(partial(all_of, name), race(fit), keep, name="refinement", when=conditions.imperfect)
+    return Try(partial(all_of, name), fit, keep, name="refinement", when=conditions.imperfect)
 
 
 def all_of(name: str, state: State, attempt: int) -> State:
     coarse = tuple(other for other in state.coarse if other != name)
     return state.but(coarse=coarse, free=tuple(dict.fromkeys([*state.free, name])))
-
-
-def race(fit: Fit) -> Stage:
-    """A short fit, which goes on if it gets ahead."""
-    short = Fit(fit.solver, fit.free, recipes.SHORT_RUN, races=True)
-    return Series([short, dataclasses.replace(fit, when=ahead)])
 
 
 def position_search(fit: Fit) -> Stage:
@@ -167,9 +162,10 @@ def position_search(fit: Fit) -> Stage:
 
 def other_forms(fit: Fit) -> Stage:
     """Give each quantity another start and a finer form, where it offers them."""
+    race = Fit(fit.solver, fit.free, recipes.SHORT_RUN, races=True)
     return Try(
         another_form,
-        race(fit),
+        Series([race, dataclasses.replace(fit, when=ahead)]),
         Better(CLEARLY),
         attempts=2 * len(fit.free),
         persists=True,

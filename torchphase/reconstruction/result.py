@@ -73,6 +73,7 @@ class Result:
         refined: what was refined and kept, by name. Each has `before`, `after` and `moved`.
         stages: the stages of the recipe that some sample entered, in order.
         pixel_size: the pitch of x along each axis in metres, if it is known.
+        phase: that of x without jumps of 2π, where holograms show one of over a turn; else None.
     """
 
     x: Tensor
@@ -93,6 +94,7 @@ class Result:
     refined: dict[str, Refinement] = dataclasses.field(default_factory=dict)
     stages: tuple[str, ...] = ()
     pixel_size: tuple[float, ...] | None = None
+    phase: Tensor | None = None
 
     def to(self, device: torch.device | str) -> "Result":
         """The result with its tensors on a device. The operator and the solver stay in place."""

@@ -16,8 +16,9 @@ from torchphase.refinement import led_arrays, probes
 from torchphase.refinement.epochs import Epochs
 from torchphase.refinement.model import Model
 from torchphase.solvers.kaczmarz import Kaczmarz
+from torchphase.solvers.lbfgs import AmplitudeLBFGS
 
-# The epochs that show how good a probe is. With nothing but x to find, half as many do.
+# The epochs that show how good a probe is.
 EPOCHS = 4
 
 
@@ -55,7 +56,7 @@ def search(request: Request, free: Collection[str]) -> Stage | None:
     if not (op.traits().dark_field and (focuses or turns)) or request.x0 is not None:
         return None
     moves = 2 * len(led_arrays.DISTORTIONS)
-    geometry = Try(another_geometry, _two_passes(), attempts=moves * ATTEMPTS, together=moves)
+    geometry = Try(another_geometry, _short_run(), attempts=moves * ATTEMPTS, together=moves)
     trials = [
         focus_trial(led_arrays.FOCUS_OFFSETS if focuses else [0]),
         geometry if turns else None,
@@ -74,12 +75,13 @@ def sort_bright_from_dark(state: State) -> State:
 def focus_trial(offsets: Sequence[float]) -> Try:
     """Of an LED array with each of these added to its defocus, in units of λ/NA²."""
     count = len(offsets)
-    return Try(partial(another_defocus, offsets), _two_passes(), attempts=count, together=count)
+    return Try(partial(another_defocus, offsets), _short_run(), attempts=count, together=count)
 
 
-def _two_passes() -> Stage:
-    passes = Kaczmarz(iterations=EPOCHS // 2, step=1.0)
-    return Series([Start(passes, afresh=True), Fit(passes)])
+def _short_run() -> Stage:
+    """Passes find the picture soonest, and descent then takes out the last frame's noise."""
+    passes, descent = Kaczmarz(iterations=EPOCHS // 2, step=1.0), AmplitudeLBFGS(search=False)
+    return Series([Start(passes, afresh=True), Fit(passes, share=0.5), Fit(descent, steps=EPOCHS)])
 
 
 def another_probe(state: State, attempt: int) -> State:

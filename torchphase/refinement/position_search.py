@@ -1,6 +1,7 @@
 """Finds anew the place of frames whose displacement has locked onto the wrong feature."""
 
 import itertools
+import math
 from collections.abc import Collection
 
 import torch
@@ -36,7 +37,8 @@ def _search(model: Model, name: str, misplaced: Tensor) -> None:
     for center, radius in ((model.nominal_value(name), SEARCH_RADIUS), (present, 1)):
         for step in itertools.product(range(-radius, radius + 1), repeat=leaf.shape[1]):
             leaf.copy_(torch.where(flags, center + leaf.new_tensor(step), present))
-            losses = problem.frame_losses(z)
+            # Along a direction without features, the nearest place is the likeliest.
+            losses = problem.frame_losses(z) * (1 + (math.hypot(*step) / (2 * SEARCH_RADIUS)) ** 2)
             best = torch.where((losses < lowest)[:, None].to(leaf.device), leaf, best)
             lowest = lowest.minimum(losses)
     leaf.copy_(best)

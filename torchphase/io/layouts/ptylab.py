@@ -37,6 +37,7 @@ def readers(file: Container) -> Readers:
         }
     return common | {
         "translations": encoder,
+        "probe_diameter": lambda: length(file, "entrancePupilDiameter"),
         "detector_distance": lambda: length(file, "zo"),
         "detector_pixel": lambda: length(file, "dxd"),
     }

@@ -28,14 +28,16 @@ from torchphase.io.loading.geometry import (
 )
 from torchphase.io.loading.leds import add_directions
 from torchphase.io.loading.summary import load_summary
-from torchphase.io.operator_fields import from_fields, guess_probe
+from torchphase.io.operator_fields import from_fields
 from torchphase.io.orientations import ORIENTATIONS
 from torchphase.io.problems import StoredProblem
 from torchphase.io.stored_calibration import Calibration
 from torchphase.operators.base import Operator
+from torchphase.problem.batch import prepare
 from torchphase.reconstruction.autofocus import autofocus as find_focus
 from torchphase.reconstruction.inputs import require_far_field, uncenter
 from torchphase.reconstruction.result import ReconstructionWarning
+from torchphase.refinement.probes import disc_probe, focused_probe, mean_amplitude
 
 
 def load_problem(
@@ -93,7 +95,7 @@ def load_problem(
     if found.data.values.dtype.kind == "c":
         raise RefusedError(f"{name} holds complex values; measurements must be real")
     add_directions(found, led_order)
-    if autofocus and "distances" not in found.fields and calibration is None:
+    if autofocus and not found.fields.keys() & {"distances", "directions"} and calibration is None:
         stated = found.fields.get("detector_distance") if "focus_distance" in found.fields else None
         found.fields["distances"] = stated or Stored(np.zeros(()), "array")
     check_sense(found, name)
@@ -146,7 +148,7 @@ def load_problem(
     is_scan = "positions" in values and hasattr(operator, "probe") and "operator" not in calibrated
     is_blind = is_scan and not values.keys() & {"probe", "probe_guess"}
     if is_blind:
-        guess_probe(operator, y, valid)  # type: ignore[arg-type]
+        _guess_probe(operator, y, valid, values)
     gains_modes = whole_number(modes, "modes") > getattr(operator, "modes", 1)
     if gains_modes:
         if not hasattr(operator, "probe"):
@@ -200,6 +202,15 @@ def _calibrated(
     return operator, [name for name, reason in reasons.items() if not reason]
 
 
+def _guess_probe(scan: Any, y: Tensor, valid: Tensor | None, values: Arrays) -> None:
+    """A disc if the file gives its size, and else the mean frame sent back from the detector."""
+    frames = prepare(y, scan, valid=valid).frames()
+    scan.probe = focused_probe(scan, mean_amplitude(scan, frames))
+    if "probe_diameter" in values and (pixel := _object_pixel(values, scan)) is not None:
+        disc = disc_probe(scan, [values["probe_diameter"].item() / size for size in pixel])
+        scan.probe = disc * (scan.probe.norm() / disc.norm())
+
+
 def _focused(
     y: Tensor,
     valid: Tensor | None,
@@ -212,7 +223,9 @@ def _focused(
         warnings.simplefilter("ignore", ReconstructionWarning)  # the problem's notes hold it
         focus = find_focus(y, operator, search=None if search is True else search, valid=valid)  # type: ignore[arg-type]
     notes += [focus.note] if focus.note else []
-    if "magnification" in values:
+    if "directions" in values:
+        values["defocus"] = np.asarray(focus.distance)
+    elif "magnification" in values:
         move_sample(values, focus.distance, max(operator.signal_shape))
         focus.operator.pixel_size = values["pixel_size"].ravel().tolist()
         distances: Any = operator.distances

@@ -22,7 +22,7 @@ from torchphase.operators.propagation.transfer import (
     transfer_function,
     unit_doubts,
 )
-from torchphase.operators.propagation.transport import transport_guess
+from torchphase.operators.propagation.transport import transport_estimate
 from torchphase.operators.refinable import Refinable
 from torchphase.operators.sweep import Part, add_products
 from torchphase.operators.traits import Traits
@@ -321,10 +321,10 @@ class Propagation(WithLengths):
         return torch.ones(self.signal_shape)
 
     def guess_from(self, intensity: Tensor) -> Tensor | None:
-        """The transport-of-intensity start, which needs three frames to be better than a guess."""
-        if math.prod(self._stack) < 3:
+        """The transport-of-intensity start."""
+        if (estimate := transport_estimate(intensity, self._geometry())) is None:
             return None
-        x = transport_guess(intensity, self._geometry())
+        x = estimate[0] * torch.exp(1j * estimate[1])
         mean = x.mean(self._axes, keepdim=True)  # for any border
         return resize_about_center(x - mean, self.signal_shape) + mean
 

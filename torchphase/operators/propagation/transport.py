@@ -12,17 +12,25 @@ from torchphase.operators.propagation.transfer import Geometry, defocus_turns, f
 DAMPING = 1e-2
 # Clean frames are damped less, as far as a phase of this many radians would stand out of the noise.
 SMOOTH_PHASE, LEAST_DAMPING = 0.1, 1e-4
+# Frames are close if a point spreads over at most this many pixels, √(λz).
+CLOSE = 4
+# In units of the median power of the noise.
+SIGNIFICANT = 8
 
 
-def transport_guess(intensity: Tensor, geometry: Geometry) -> Tensor:
-    """x (B, *frame) from frames (B, D, *frame), by a linear model in which the phase may be large.
+def transport_estimate(intensity: Tensor, geometry: Geometry) -> tuple[Tensor, Tensor] | None:
+    """|x| and its unwrapped phase (B, *frame) from frames (B, D, *frame), by a linear model.
 
     Each frequency of I/mean(I) − 1 is fitted over the frames by 2a·cos χ − 2φ·sin χ, where exp(iχ)
     is the transfer function and x = (1 + a)·exp(iφ). At low frequencies that is the equation of
     Teague, "Deterministic phase retrieval: a Green's function solution", which fixes the smooth
-    phase that descent finds slowest.
+    phase that descent finds slowest. It takes three frames, or two that are close to the object;
+    for any others the result is None.
     """
     wavelength, pitches, distances, shifts = geometry
+    is_close = wavelength * distances.abs().max() <= (CLOSE * pitches.min()) ** 2
+    if len(distances.unique()) < 2 or (len(distances) == 2 and not is_close):
+        return None
     shape, axes = intensity.shape[2:], tuple(range(2 - intensity.ndim, 0))
     mean = intensity.mean(axes, keepdim=True)
     contrast = (intensity * ratio(1, mean)).sub(1) * (mean > 0)
@@ -35,6 +43,15 @@ def transport_guess(intensity: Tensor, geometry: Geometry) -> Tensor:
     if shifts is not None:
         back = torch.exp(2j * math.pi * (cycles @ shifts.T).movedim(-1, 0))
         spectra = spectra * _like(back, spectra)
+
+    if len(distances) == 2:
+        change = spectra[:, 1] - spectra[:, 0]
+        # Most frequencies hold only noise, and what does not stand out of it would be blown up.
+        noise = power(change).flatten(1).sort(1).values[:, math.prod(shape) // 2]
+        kept = (1 - SIGNIFICANT * ratio(noise.view(-1, *[1] * len(shape)), power(change))).relu()
+        turn = _like(angle[0] - angle[1], intensity)
+        phase = torch.fft.ifftn(change * kept * ratio(turn, turn.square()), dim=axes).real
+        return root(intensity[:, int(distances.abs().argmin())]), phase
 
     # What the frames hold beyond a straight line in z tells the noise, at the lowest frequencies.
     design = torch.stack([torch.ones_like(distances), distances / distances.abs().max()], 1)
@@ -55,7 +72,7 @@ def transport_guess(intensity: Tensor, geometry: Geometry) -> Tensor:
     determinant = cc * ss - cs.square()
     absorption = torch.fft.ifftn((ss * even - cs * odd) / determinant, dim=axes).real
     phase = torch.fft.ifftn((cc * odd - cs * even) / determinant, dim=axes).real
-    return root(mean.mean(1)) * (1 + absorption).clamp(0.1, 3) * torch.exp(1j * phase)
+    return root(mean.mean(1)) * (1 + absorption).clamp(0.1, 3), phase
 
 
 def _like(values: Tensor, other: Tensor) -> Tensor:
