@@ -8,7 +8,7 @@ import torch
 
 import torchphase as tp
 from tests.cases import OPERATORS, assert_near, explicit_matrix, normal, signal_for
-from torchphase.operators.base import leading_scan, mixes_at_random
+from torchphase.operators.base import mixes_at_random
 from torchphase.problem.sweep import Sweep
 
 HOST = torch.float64, torch.device("cpu")
@@ -65,12 +65,12 @@ def test_a_wrapped_scan_is_solved_like_the_bare_one(kind):
     assert_near(solver(y, WRAPPERS[kind](bare)), solver(y, bare), 1e-7)
 
 
-def test_the_leading_scan_and_its_margin(kind):
+def test_the_scan_inside_and_its_margin(kind):
     bare = OPERATORS["scan-far"]()
     op, x = WRAPPERS[kind](bare), signal_for(bare, 1)
-    assert leading_scan(bare) is bare
-    assert leading_scan(op) is (None if kind == "mask in front" else bare)
-    assert leading_scan(WRAPPERS[kind](OPERATORS["masks-2d"]())) is None
+    assert bare._scan_path.scan is op._scan_path.scan is bare
+    assert (op._scan_path.mask is None) == (kind != "mask in front")
+    assert WRAPPERS[kind](OPERATORS["masks-2d"]())._scan_path is None
     y, wider = op.measure(x), op.with_margin(x)
     assert (wider.shape == x.shape) == (kind == "mask in front")
     assert_near(op.measure(wider), y)
@@ -156,6 +156,6 @@ def test_copies_pickles_and_transforms(kind):
     op = WRAPPERS[kind](OPERATORS["scan-far"]())
     x = signal_for(op, 2)
     for other in copy.deepcopy(op), pickle.loads(pickle.dumps(op)):
-        assert leading_scan(other) is None or leading_scan(other) is not leading_scan(op)
+        assert other._scan_path.scan is not op._scan_path.scan
         assert_near(other.measure(x), op.measure(x))
     assert_near(torch.func.vmap(op.measure)(x), op.measure(x))

@@ -38,6 +38,29 @@ def test_scans(wrap):
     assert result.operator.traits().scan and tp.relative_error(result.x[seen], x[seen]) < 1e-2
 
 
+BEHIND = {
+    "mask behind": lambda op: tp.Composition(op, tp.Mask(0.5 * normal(12, 12).sgn().cfloat()))
+}
+
+
+@pytest.mark.parametrize("name", ["module", "chain", "detector", *BEHIND])
+def test_a_long_scan_gets_the_same_recipe_and_the_same_fit(name):
+    line = torch.arange(12.0) - 6
+    true, guess = (
+        torch.exp((line[:, None] ** 2 + line**2) * (-0.08 + k * 1j)) for k in (0.16, 0.1)
+    )
+    positions = (
+        torch.cartesian_prod(*[torch.arange(0.0, 24, 2)] * 2) + normal(144, 2).real.abs().float()
+    )
+    scan, model = (tp.Ptychography(probe, positions) for probe in (true, guess))
+    x, wrap = instruments.specimen(scan.signal_shape, 0), (WRAPPERS | BEHIND)[name]
+    options = {"refine": "probe", "max_iterations": 30}
+    bare = tp.reconstruct(scan.measure(x), model, **options)
+    wrapped = tp.reconstruct(wrap(scan).measure(x), wrap(model), **options)
+    assert wrapped.stages == bare.stages and "passes" in bare.stages
+    assert wrapped.residual < 1.5 * bare.residual < 0.05
+
+
 def test_single_patterns(wrap):
     op = tp.OversampledFourier((8, 8), (20, 20))
     result = tp.reconstruct(op.measure(photograph(8)), wrap(op), prior=tp.NonNegative())

@@ -81,7 +81,7 @@ class Operator(ComplexSafeModule):
     _sweeps_batches = False
     # Whether it acts as a random matrix does, whatever first guess a subclass gives it.
     _is_random = False
-    _leading_scan: Any = None
+    _scan_path: Any = None
     block_entries: int | None = None
     part_scale = 1.0
     signal_shape: tuple[int, ...]
@@ -350,11 +350,6 @@ def field_shape(operator: Operator) -> tuple[int, ...]:
 def mixes_at_random(operator: Operator) -> bool:
     """Whether it acts as a random matrix does, as masks and matrices do."""
     return operator._structure().mixes_at_random
-
-
-def leading_scan(operator: Operator) -> Any:
-    """The `Scanning` operator that x meets first inside any wrappers, or else None."""
-    return operator._structure()._leading_scan
 
 
 def _is_inexact(tensor: Tensor) -> bool:

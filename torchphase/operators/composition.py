@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import torch
@@ -25,7 +25,7 @@ from torchphase.operators.fourier import asymmetric_guess
 from torchphase.operators.readout import Readout
 from torchphase.operators.refinable import Refinable
 from torchphase.operators.row_blocks import NORM_STEPS, RowBlock
-from torchphase.operators.structure import OF_ROWS, OF_SIGNAL
+from torchphase.operators.structure import OF_ROWS, OF_SIGNAL, ScanPath
 from torchphase.operators.sweep import Part, added
 from torchphase.operators.traits import Traits
 from torchphase.operators.wrapper import Transform, Wrapper, has_stock_maps, overrides
@@ -150,6 +150,19 @@ class _Chained(Transform):
     @property
     def _is_random(self) -> bool:
         return any(stage._is_random for stage in self.stages)
+
+    @property
+    def _scan_path(self) -> ScanPath | None:
+        path = self.inner._scan_path
+        if path is None or not self._keeps_frames:
+            return None
+        masks = [mask for mask in (self.mask, path.mask) if mask is not None]
+        steps = [step for step in (path.rest, self.rest if self.later else None) if step]
+
+        def rest(field: Tensor, back: bool = False) -> Tensor:
+            return reduce(lambda w, step: step(w, back=back), steps[:: -1 if back else 1], field)
+
+        return ScanPath(path.scan, math.prod(masks) if masks else None, rest if steps else None)
 
     @property
     def batched_samples(self) -> int | None:

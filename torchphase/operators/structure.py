@@ -1,15 +1,29 @@
 """What an operator says of itself besides the map: the facts from which it is solved."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from torch import Tensor
 
 # These pass through a wrapper that leaves x as it is, and these one that keeps the rows apart.
-OF_SIGNAL = ("signal_shape", "with_margin", "without_margin", "_leading_scan")
+OF_SIGNAL = ("signal_shape", "with_margin", "without_margin", "_scan_path")
 OF_ROWS = ("before_parts", "after_parts", "forward_rows", "parts", "row_blocks")
 _OF_LIGHT = ("squared_row_norms", "balance", "balance_for", "has_orthogonal_columns")
 _OF_DATA = ("frame_ndim", "first_guess", "guess_from", "independent_measurements", "seen_pixels")
 _OF_KIND = ("traits", "is_real", "is_far_field", "_is_random")
 _OF_INSTRUMENT = ("batched_samples", "signal_pixel_size", "refinable_quantities")
 FACTS = frozenset(OF_SIGNAL + OF_ROWS + _OF_LIGHT + _OF_DATA + _OF_KIND + _OF_INSTRUMENT)
+
+
+class ScanPath(NamedTuple):
+    """An operator as A = rest·scan·diag(mask), for a method that works inside the scan.
+
+    `rest(field, back=True)` is the adjoint of `rest(field)`. None stands for no such stage.
+    """
+
+    scan: Any
+    mask: Tensor | None = None
+    rest: Callable[..., Tensor] | None = None
 
 
 class Structure:

@@ -94,9 +94,10 @@ def warm_up(request: Request, free: Sequence[str]) -> Stage | None:
     """rPIE on a long scan. Otherwise descent on the quantities that x cannot do without."""
     detector = instrument.with_detector(request.operator)
     choices = instrument.offered(detector)
-    is_bare = "probe" in free and choices["probe"].owner is detector.operator
+    path = detector._scan_path
+    has_probe = "probe" in free and path is not None and choices["probe"].owner is path.scan
     is_long = detector.measurement_shape[0] >= FEWEST_FRAMES or request.reading.is_probe_guessed
-    if is_bare and is_long and detector.mode_axis is None:
+    if has_probe and is_long and detector.mode_axis is None:
         epochs = Epochs(WARM_UP_STEPS + 2, request.goal.tolerance)
         return Fit(epochs, ("probe", "positions"), share=1 / 3, name="passes")
     leaders = [name for name in free if choices[name].leads]

@@ -11,8 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchphase._tensors import dot, power, ratio, root
+from torchphase._iterative import largest_eigenvalue
+from torchphase._tensors import dot, power, random_normal, ratio, root
+from torchphase.operators.base import field_shape, floored_inverse
 from torchphase.operators.readout import Readout
+from torchphase.operators.row_blocks import NORM_STEPS
 from torchphase.refinement.descent import JointSolver
 from torchphase.refinement.joint import JointProblem
 from torchphase.solvers.base import Iterate
@@ -65,11 +68,17 @@ class Epochs(JointSolver):
 
 def _epoch(problem: JointProblem, z: Tensor, scale: float, moves: bool) -> Tensor:
     """Edit z and the scan in place, and return the residuals (1, B) as the runs met them."""
-    operator, scan = problem.operator, problem.unknowns[0].quantity.owner
+    operator, (scan, mask, rest) = problem.operator, problem.operator._scan_path
     readout = operator.detector_stage() or Readout(operator.measurement_shape)
     (target, known), squares = problem.light_amplitude, torch.zeros_like(problem.scale)
 
     def pull(rows: slice, field: Tensor) -> Tensor:
+        if rest is None:
+            return weighted(rows, field)
+        seen = rest(field.view(len(z), -1, *field_shape(scan)[1:]))
+        return rest(weighted(rows, seen).view_as(seen), back=True).contiguous()
+
+    def weighted(rows: slice, field: Tensor) -> Tensor:
         flat = field.flatten(1)
         modulus = readout.pool(power(flat)).add_(problem.floor).sqrt_()
         misfit = modulus - problem.at_rows(target, rows)
@@ -78,10 +87,16 @@ def _epoch(problem: JointProblem, z: Tensor, scale: float, moves: bool) -> Tenso
         return problem.sweep.weighted(flat, misfit.div_(modulus), in_place=True)
 
     step = scale / scan.plane_gain(problem.precision, problem.device)
+    if rest is not None:
+        probe = random_normal(field_shape(scan)[1:], z.dtype.to_complex(), z.device, 0, "epochs")
+        step = step / largest_eigenvalue(lambda w: rest(rest(w), back=True), probe, NORM_STEPS)
+    x = z.unflatten(1, operator.signal_shape)
+    lit = x if mask is None else x * mask
     for rows in scan.runs():
-        correct_run(
-            scan, z.unflatten(1, operator.signal_shape), rows, partial(pull, rows), step, moves
-        )
+        correct_run(scan, lit, rows, partial(pull, rows), step, moves)
         if not problem.prior.is_empty:
             z.copy_(problem.prior.project(z))
+    if mask is not None:
+        change = (lit - x * mask) * mask.conj() * floored_inverse(power(mask))
+        z.copy_(problem.prior.project((x + (change if x.is_complex() else change.real)).flatten(1)))
     return root(ratio(squares, problem.energy)).T

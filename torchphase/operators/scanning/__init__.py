@@ -11,6 +11,7 @@ from torchphase._tensors import ArrayLike, any_true, power, ratio, tracks_gradie
 from torchphase.operators.base import Operator, field_shape
 from torchphase.operators.row_blocks import RowBlock, interleaved
 from torchphase.operators.scanning.windows import Scan
+from torchphase.operators.structure import ScanPath
 from torchphase.operators.sweep import Part, add_products
 
 FEWEST_RUNS, LONGEST_RUN, RUN_DAMPING = 16, 8, 0.2
@@ -31,8 +32,8 @@ class Scanning(Operator):
     anchors: Tensor | None = None
 
     @property
-    def _leading_scan(self) -> "Scanning":  # type: ignore[override]
-        return self
+    def _scan_path(self) -> ScanPath:  # type: ignore[override]
+        return ScanPath(self)
 
     def aperture(self) -> Tensor:
         """The complex modes (M, h, w) that each window is multiplied by."""
