@@ -199,11 +199,13 @@ def _result(request: Request, batch: Batch, state: State, report: Report | None 
     if report is None:
         return result
     errors = batch.y.new_tensor([report.errors.get(place, 0.0) for place in range(len(state))])
+    times = [report.over_noise.get(place, math.nan) for place in range(len(state))]
     suspect = state.frames.all_hidden()
     suspect = report.suspect(len(state)) if suspect is None else suspect
     return dataclasses.replace(
         result,
         notes=tuple(dict.fromkeys([*result.notes, *report.notes])),
+        over_noise=batch.restore(batch.y.new_tensor(times)),
         estimated_error=batch.restore(errors),
         suspect=None if suspect is None else as_given(suspect, batch, state.operator, centered),
     )

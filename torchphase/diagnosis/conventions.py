@@ -33,7 +33,7 @@ SHORTEST_AXIS = 8
 def doubts_of_the_operator(evidence: Evidence) -> Finding | None:
     """What the operator and its parts find suspicious in themselves, such as their units."""
     parts = [part for part in evidence.operator.modules() if isinstance(part, Operator)]
-    notes = [note for part in parts for note in part.doubts(evidence.excess is not None)]
+    notes = [note for part in parts for note in part.doubts(evidence.misfits)]
     return Finding(" ".join(dict.fromkeys(notes))) if notes else None
 
 

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchphase.operators.base import Operator, mixes_at_random
 from torchphase.problem.base import Problem
-from torchphase.problem.misfit import Excess
 from torchphase.reconstruction.fit import Fit
 from torchphase.reconstruction.request import Request
 from torchphase.reconstruction.stages import Series, Stage, Start
@@ -37,13 +36,17 @@ class Evidence:
 
     Attributes:
         error: the relative error that the noise and the unfinished steps leave in x.
-        excess: the misfit, if it is more than noise.
+        over_noise: the misfit over what counting photons leaves, or NaN where that is unknown.
+        misfits: it is not just noise.
+        is_bent: it follows the brightness.
     """
 
     state: State
     request: Request
     error: float
-    excess: Excess | None = None
+    over_noise: float = math.nan
+    misfits: bool = False
+    is_bent: bool = False
 
     @property
     def sample(self) -> Sample:

@@ -31,8 +31,17 @@ QUICK_CAUSES: Sequence[Check] = (
     bad_data.frames_far_off,
     bad_data.hot_pixels,
 )
-CAUSES = (*QUICK_CAUSES, conventions.wrong_power, bad_data.scattered_outliers, model.poor_fit)
-# These are for the sample with the fewest valid pixels, and failing that for each that fits.
+CAUSES: Sequence[Check] = (
+    *QUICK_CAUSES,
+    conventions.wrong_power,
+    bad_data.scattered_outliers,
+    model.local_minimum,
+    model.better_model,
+    model.large_error,
+    model.halves_disagree,
+)
+# These are for the sample with the fewest valid pixels, and failing that for any
+# sample without a finding so far.
 UNIQUENESS: Sequence[Check] = (
     uniqueness.unlit_entries,
     uniqueness.islands,
@@ -40,7 +49,11 @@ UNIQUENESS: Sequence[Check] = (
     uniqueness.hidden_changes,
     uniqueness.conjugate,
 )
-DOUBTS: Sequence[Check] = (uniqueness.rival_pictures, uniqueness.ill_conditioning)
+DOUBTS: Sequence[Check] = (
+    model.raster_mesh,
+    uniqueness.rival_pictures,
+    uniqueness.ill_conditioning,
+)
 
 # So many of the samples that fit worst are looked into.
 MOST_INVESTIGATED = 3
@@ -48,9 +61,10 @@ MOST_INVESTIGATED = 3
 
 @dataclasses.dataclass
 class Report:
-    """The notes, and by each sample's place its estimated error and any suspect pixels."""
+    """The notes, and by each sample's place its misfit, error and any suspect pixels."""
 
     notes: list[str] = dataclasses.field(default_factory=list)
+    over_noise: dict[int, float] = dataclasses.field(default_factory=dict)
     errors: dict[int, float] = dataclasses.field(default_factory=dict)
     suspects: dict[int, Tensor] = dataclasses.field(default_factory=dict)
 
@@ -76,14 +90,15 @@ def examine(state: State, request: Request, every_sample: bool = False) -> Repor
                 report.notes.append(f"Sample {place}: " * bool(is_named) + finding.note)
             if finding.suspect is not None:
                 report.suspects[place] = finding.suspect
-        report.errors |= {case.sample.place: case.error for case in group}
+    report.errors = {case.sample.place: case.error for case in cases}
+    report.over_noise = {case.sample.place: case.over_noise for case in cases}
     return report
 
 
 def _findings(cases: list[Evidence], every_sample: bool) -> list[tuple[Evidence, Finding, bool]]:
     """Each finding with its sample, and whether it holds for that one alone."""
-    cases = sorted(cases, key=lambda case: (case.excess is None, -case.sample.residual))
-    worst, misfits = cases[0], [case for case in cases if case.excess is not None]
+    cases = sorted(cases, key=lambda case: (not case.misfits, -case.sample.residual))
+    worst, misfits = cases[0], [case for case in cases if case.misfits]
     found = [(worst, finding, False) for check in SET_UP if (finding := check(worst))]
     for case in [] if found else misfits[: None if every_sample else MOST_INVESTIGATED]:
         has_outliers = any(finding.suspect is not None for _, finding, _ in found)
@@ -103,7 +118,8 @@ def _findings(cases: list[Evidence], every_sample: bool) -> list[tuple[Evidence,
             if counts[case.sample.place] <= 1.1 * counts[sparsest.sample.place]:
                 case.error = max(case.error, finding.error)
         return [*found, (sparsest, finding, False)]
-    doubts = [(case, _first(DOUBTS, case)) for case in cases if case.excess is None]
+    explained = {id(case) for case, _, _ in found}
+    doubts = [(case, _first(DOUBTS, case)) for case in cases if id(case) not in explained]
     for case, doubt in doubts:
         case.error = max(case.error, doubt.error if doubt else 0)
     return found + [(case, doubt, False) for case, doubt in doubts if doubt][:1]

@@ -1,61 +1,184 @@
-"""What to do about a misfit that is not noise."""
+"""Whether a misfit that is more than noise has harmed the picture, and what to do about it.
+
+No model holds all of a real instrument, so a misfit alone is no reason to warn.
+"""
 
 import contextlib
 
-from torchphase.diagnosis.evidence import Evidence, Finding
+import torch
+from torch import Tensor
+
+from torchphase._tensors import power, ratio
+from torchphase.diagnosis.evidence import TRIAL_STEPS, Evidence, Finding
+from torchphase.diagnosis.uncertainty import POOR_PICTURE, seen_variances
 from torchphase.diagnosis.uniqueness import cure
+from torchphase.metrics import best_plane_wave
 from torchphase.operators.base import mixes_at_random
 from torchphase.problem.misfit import SMALL_SHARE
+from torchphase.problem.outliers import OUTSTANDING
 from torchphase.reconstruction.conditions import measurements_barely_suffice
-from torchphase.refinement.model import Model
+from torchphase.reconstruction.fit import Fit
+from torchphase.reconstruction.state import State
+from torchphase.reconstruction.trial import CLEARLY, Better, Try
+from torchphase.refinement.descent import JointDescent
+from torchphase.refinement.instrument import offered, with_detector
+from torchphase.solvers.lbfgs import AmplitudeLBFGS
+from torchphase.solvers.plug_and_play import is_determined
 
 
-def poor_fit(evidence: Evidence) -> Finding:
-    """Says how poor the fit is, and what is still to be tried, the most promising first."""
-    request, excess, op = evidence.request, evidence.excess, evidence.operator
-    assert excess is not None
-    size = "more than noise explains"
-    if excess.times is not None and excess.times > 2:
-        size = f"{excess.times:.0f} times the photon noise, if y counts photons"
-    steps, refined = [], {*evidence.state.refined, *request.refine}
-    promising, offered = ([], []) if "auto" in refined else _promising(evidence)
-    if excess.is_bent and not promising and "background" in offered:
-        size, promising = "not just noise, since it follows the brightness", ["background"]
-    if promising := [name for name in promising if name not in refined]:
-        steps.append(f"refine={promising} (--refine {','.join(promising)})")
-    if offered := [name for name in offered if name not in refined]:
-        steps.append(f'refine="auto" (--refine auto), which tries {", ".join(offered)}')
+def local_minimum(evidence: Evidence) -> Finding | None:
+    """So near the fewest measurements, a wrong x leaves little misfit."""
+    op = evidence.operator
+    if not (mixes_at_random(op) and measurements_barely_suffice(evidence.state)[0]):
+        return None
+    return Finding(
+        "Too few measurements for the search to be sure, so this may be a local minimum; or the "
+        f"model does not fit. {cure(op)}"
+    )
+
+
+def better_model(evidence: Evidence) -> Finding | None:
+    """A short refinement fits clearly better, and changes the picture.
+
+    The more it gains, the smaller the change that is worth a warning.
+    """
+    if not (names := _untried(evidence)):
+        return None
+    if evidence.is_bent and "background" in names:
+        return _poor_fit(evidence, "and follows the brightness", ["background"])
+    if not (evidence.can_refit and is_determined(evidence.operator, evidence.request.prior)):
+        return None
+    free = (*evidence.state.refined, *names)
+    state = evidence.aside(evidence.request.solver).but(free=free)
+    trial = Try(lambda same, _: same, Fit(JointDescent(TRIAL_STEPS), free), Better(CLEARLY))
+    # A user's module may not bear being copied or differentiated.
+    with contextlib.suppress(RuntimeError, TypeError):
+        best = trial(state)
+        gain, model = best.residual / state.residual, best.model()
+        model.fix_gauges(free)
+        if (
+            gain < 1
+            and _difference(evidence, model.x[0], evidence.sample.x) > POOR_PICTURE * gain**2
+        ):
+            reason = f"and a short refinement takes it to {best.residual:.2g} with another picture"
+            return _poor_fit(evidence, reason)
+    return None
+
+
+def large_error(evidence: Evidence) -> Finding | None:
+    """Even if it acted only as noise does, the misfit would hide much of the picture's contrast."""
+    share = evidence.error / _contrast(evidence)
+    if not share > POOR_PICTURE:
+        return None
+    return _poor_fit(evidence, f"enough to spoil {min(share, 1):.0%} of the picture's contrast")
+
+
+def halves_disagree(evidence: Evidence) -> Finding | None:
+    """Alternate frames of a scan pull the picture in different directions."""
+    if not (evidence.operator.traits().scan and evidence.can_refit):
+        return None
+    solver = AmplitudeLBFGS(prior=evidence.request.solver.prior, search=False)
+    trial = Try(_alternate_frames, Fit(solver, steps=TRIAL_STEPS // 2))
+    first, second = (half.x[0] for half in trial.candidates(evidence.aside(solver), (0, 1)))
+    # Each half has its own error, so they differ by √2 times that.
+    if not (difference := _difference(evidence, first, second)) > 2**0.5 * POOR_PICTURE:
+        return None
+    return _poor_fit(evidence, f"and halves of the data differ by {difference:.0%} of the contrast")
+
+
+def _alternate_frames(state: State, half: int) -> State:
+    problem, shape = state.problem(), state.frames.shape[: -state.operator.frame_ndim]
+    hidden = torch.arange(torch.Size(shape).numel(), device=problem.device) % 2 == half
+    return state.but(frames=state.frames.without(problem.over_frames(hidden)))
+
+
+def raster_mesh(evidence: Evidence) -> Finding | None:
+    """The object under a refined probe has a pattern that repeats with the scan.
+
+    In the mean of all the windows that adds up, while the object's own detail averages out.
+    """
+    path = evidence.operator._scan_path
+    if "probe" not in evidence.state.refined or path is None:
+        return None
+    slopes = evidence.sample.x * evidence.sample.x.roll((1, 1), (0, 1)).conj()
+    # The middle of each window, which is well lit.
+    middles = [path.scan.run(rows).windows(slopes) for rows in path.scan.runs()]
+    height, width = (slice(3 * size // 8, 5 * size // 8 + 1) for size in middles[0].shape[-2:])
+    detail = torch.cat([windows[:, height, width] for windows in middles])
+    detail = detail - detail.mean()
+    share = float(ratio(power(detail.mean(0)).mean(), power(detail).mean()))
+    if not share > max(OUTSTANDING / len(detail), POOR_PICTURE / 2):
+        return None
+    return Finding(
+        "The picture has a mesh that repeats with the scan. On an exact raster, the probe and the "
+        "object can trade any periodic pattern. Scan on a spiral or with random offsets, or use a "
+        "known probe without refining it (--probe, or --calibration from such a scan).",
+        error=share**0.5 * _contrast(evidence),
+    )
+
+
+def _weights(evidence: Evidence) -> Tensor:
+    """One where x gets the most light, and less elsewhere, (*signal_shape)."""
+    variances, shape = seen_variances(evidence.problem), evidence.sample.x.shape
+    if evidence.operator.traits().dark_field:  # its variances are those of the spectrum
+        return torch.ones_like(variances).view(shape)
+    light = ratio(1, variances)
+    return (light / light.max()).square().view(shape)
+
+
+def _contrast(evidence: Evidence) -> float:
+    """The spread of x about a plane wave, over its root mean square."""
+    x, weights = evidence.sample.x, _weights(evidence)
+    if x.ndim == 2 and x.is_complex():
+        x = x * best_plane_wave((x * weights).cpu().cdouble())[0].conj().to(x.dtype).to(x.device)
+    spread = power(x - (x * weights).sum() / weights.sum())
+    return float(ratio((spread * weights).sum(), (power(x) * weights).sum()).sqrt()) or 1.0
+
+
+def _difference(evidence: Evidence, first: Tensor, second: Tensor) -> float:
+    """Between two pictures, but for a complex factor, as a share of the contrast."""
+    if first.shape != second.shape:
+        return 1.0  # windows have moved past the edge
+    weights = _weights(evidence)
+    overlap = power((first.conj() * second * weights).sum())
+    sizes = (power(first) * weights).sum() * (power(second) * weights).sum()
+    return float((1 - ratio(overlap, sizes)).relu().sqrt()) / _contrast(evidence)
+
+
+def _untried(evidence: Evidence) -> list[str]:
+    """What `refine="auto"` would try and has not been tried."""
+    done = {*evidence.state.refined, *evidence.request.refine}
+    if "auto" in done or evidence.state.frames.members:
+        return []
+    choices = offered(with_detector(evidence.operator))
+    return [name for name, quantity in choices.items() if quantity.automatic and name not in done]
+
+
+def _promising(evidence: Evidence, names: list[str]) -> list[str]:
+    """Those along which the loss falls more than by chance, the steepest first."""
+    with contextlib.suppress(RuntimeError, TypeError):
+        model = evidence.state.model()
+        problem = model.joint_problem(names)
+        ranked = sorted(zip(problem.promises(problem.pack(model.x)), names, strict=True))[::-1]
+        return [name for share, name in ranked if share > max(SMALL_SHARE, ranked[0][0] / 4)]
+    return []
+
+
+def _poor_fit(evidence: Evidence, reason: str, causes: list[str] | None = None) -> Finding:
+    """The evidence of harm, and what is still to be tried, the most promising first."""
+    op, names, steps = evidence.operator, _untried(evidence), []
+    if causes := causes or (names and _promising(evidence, names)):
+        steps.append(f"refine={causes} (--refine {','.join(causes)})")
+    if names:
+        steps.append(f'refine="auto" (--refine auto), which tries {", ".join(names)}')
     if op.traits().scan and getattr(op, "modes", 2) == 1:
         steps.append("more probe modes (modes=3, --modes 3)")
-    if request.has_prior:
+    if evidence.request.has_prior:
         steps.append("a weaker prior or none, in case it does not hold")
     if "restart" not in evidence.state.run.stages:
         steps.append("restarts=4 (--restarts 4), in case this is a local minimum")
-    note = (
-        f"The model does not fit: the residual of {evidence.sample.residual:.2g} is {size}. Check "
-        "that the geometry, the masks and the order of the frames are the data's."
+    return Finding(
+        f"The model does not fit: the residual of {evidence.sample.residual:.2g} is more than "
+        f"noise, {reason}. Check that the geometry, the masks and the order of the frames are the "
+        "data's." + f" Then try {'; or '.join(steps)}." * bool(steps)
     )
-    note += f" Then try {'; or '.join(steps)}." * bool(steps)
-    if mixes_at_random(op) and measurements_barely_suffice(evidence.state)[0]:
-        note = (
-            "Too few measurements for the search to be sure, so this may be a local minimum. "
-            f"{cure(op)} {note}"
-        )
-    return Finding(note)
-
-
-def _promising(evidence: Evidence) -> tuple[list[str], list[str]]:
-    """The quantities along which the loss falls more than by chance, and all that are offered."""
-    # A user's module may not bear being copied or differentiated; the note then names less.
-    with contextlib.suppress(RuntimeError, TypeError):
-        state, op = evidence.state, evidence.operator
-        frames = state.frames.take([evidence.sample.place])
-        frames.members = ()
-        model = Model(op, op, state.x, frames, state.run.solver.prior, state.run.seed)
-        names = [name for name, quantity in model.quantities.items() if quantity.automatic]
-        problem = model.joint_problem(names)
-        shares = problem.promises(problem.pack(model.x))
-        ranked = sorted(zip(shares, names, strict=True), reverse=True)
-        least = max(SMALL_SHARE, ranked[0][0] / 4)
-        return [name for share, name in ranked if share > least], names
-    return [], []

@@ -11,7 +11,7 @@ from torchphase.diagnosis.ending import is_cut_off
 from torchphase.diagnosis.evidence import Evidence
 from torchphase.operators.base import mixes_at_random
 from torchphase.problem.base import Problem
-from torchphase.problem.misfit import SMALL_SHARE, Excess, summarise
+from torchphase.problem.misfit import SMALL_SHARE, summarise
 from torchphase.problem.outliers import find_outliers
 from torchphase.problem.sensitivity import Jacobian, smooth_phase_variances
 from torchphase.reconstruction.request import Request
@@ -55,15 +55,15 @@ def _weigh(state: State, cases: list[Evidence]) -> None:
     is_sturdy = mixes_at_random(operator) or operator.traits().dark_field
     harmless = HARMLESS if is_sturdy else HARMLESS_IN_IMAGING
     # Without direct evidence, noise is no excuse for a poor picture.
-    is_excused = misfit.is_explained | (misfit.is_noise & (errors < POOR_PICTURE))
-    verdicts = zip(
-        (is_excused | (residual[:, 0] < harmless)).tolist(), errors.tolist(), strict=True
-    )
-    for row, (case, (is_fine, error)) in enumerate(zip(cases, verdicts, strict=True)):
-        case.error, sample = min(max(case.error, error), math.sqrt(2)), case.sample
+    is_fine = misfit.is_noise & (misfit.is_explained | (errors < POOR_PICTURE))
+    columns = [errors, misfit.over_noise, is_fine | (residual[:, 0] < harmless), misfit.is_bent]
+    for case, (error, times, fine, bent) in zip(
+        cases, torch.stack(columns, 1).tolist(), strict=True
+    ):
+        sample, case.over_noise, case.is_bent = case.sample, times, bool(bent)
+        case.error = min(max(case.error, error), math.sqrt(2))
         is_short = is_cut_off(state, sample) and sample.residual > harmless
-        if not is_fine or is_short or sample.status == Status.DIVERGED:
-            case.excess = Excess.of(misfit, row)
+        case.misfits = not fine or is_short or sample.status == Status.DIVERGED
 
 
 def seen_variances(problem: Problem) -> Tensor:

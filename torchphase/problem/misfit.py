@@ -2,12 +2,11 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchphase._tensors import ratio, root
+from torchphase._tensors import ratio
 from torchphase.operators.base import mixes_at_random
 from torchphase.problem.base import Problem
 
@@ -15,8 +14,16 @@ from torchphase.problem.base import Problem
 SAMPLED_VALUES = 2048
 # A share that is small, but not nothing: of the misfit, of the light or of the pixels.
 SMALL_SHARE = 0.03
-# Variances, in units of what the noise gives, up to which it explains them and from which not.
-EXPLAINED, EXCESSIVE = 2.5, 9.0
+# A variance up to this multiple of the noise's own is explained by it.
+EXPLAINED = 2.5
+# Pearson's χ² for each degree of freedom is known better, and explained up to this.
+FITTED = 1.5
+# A count of events is believed if it is this many standard deviations from what chance gives.
+SIGNIFICANT = 3.0
+# Of the pixels that are dimmer than the noise, real noise takes at least this share to zero.
+ZEROED = 1 / 8
+# Noise has a kurtosis of 3, and correlates less than this with its neighbours.
+HEAVY_TAILS, CORRELATED = 12.0, 0.15
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,14 +32,14 @@ class Misfit:
 
     Attributes:
         variance: of an amplitude, with mean intensity one, allowing for what x has absorbed.
-        photon_variance: what counting alone gives, or zero where the values are not counts.
+        over_noise: its size over what counting photons leaves, or NaN if y does not hold counts.
         is_explained: it is no more than the counts, zeros or negative values show the noise to be.
         is_noise: nothing suggests that it is anything else.
         is_bent: it follows the brightness, which rules out both, however small it is.
     """
 
     variance: Tensor
-    photon_variance: Tensor
+    over_noise: Tensor
     is_explained: Tensor
     is_noise: Tensor
     is_bent: Tensor
@@ -42,80 +49,75 @@ def summarise(problem: Problem, z: Tensor, residual: Tensor, unknowns: float) ->
     """One pass over the data. `residual` is (B, 1), and `unknowns` counts real numbers."""
     freedom = (problem.count - unknowns).maximum(problem.count / 8)
     variance = residual.square() * problem.energy / freedom
-    photons = _quantum(problem) / 4
-    # A weak object can make up for a detector that is not linear, but for the second order.
-    may_bend = problem.operator.traits().near_field and not problem.operator.traits().scan
-    if not may_bend and ((variance <= EXPLAINED * photons) & (photons > 0)).all():
-        everyone = variance[:, 0] >= 0
-        return Misfit(variance[:, 0], photons[:, 0], everyone, everyone, ~everyone)
+    operator, count, quantum = problem.operator, problem.count[:, 0], _quantum(problem)[:, 0]
+    is_random, are_counts = mixes_at_random(operator), quantum > 0
+    over_noise = (4 * variance[:, 0] / quantum).sqrt().where(are_counts, math.nan)
+    is_small = over_noise.square() <= EXPLAINED
+    if is_random and is_small.all():  # no error of its model is subtle
+        return Misfit(variance[:, 0], over_noise, is_small, is_small, ~is_small)
 
-    sums, frames = _sums(problem, z, variance)
-    operator, count = problem.operator, problem.count[:, 0]
-    variance, photons, has_negatives = variance[:, 0], photons[:, 0], sums["negatives"] > 0
-    is_random = mixes_at_random(operator)
-
-    is_explained = (photons > 0) & (variance <= EXPLAINED * photons)
+    sums, by_gains = _sums(problem, z, variance)
+    variance, noise, has_negatives = variance[:, 0], sums["noise²"], sums["negatives"] > SIGNIFICANT
+    # Pearson's χ², which unlike the variance of the amplitude holds at any level of light.
+    excess = noise / (quantum * sums["lit"]) * count / freedom[:, 0]
+    over_noise = excess.sqrt().where(are_counts, math.nan)
     read_variance = problem.read_noise[:, 0].square()
-    is_explained |= (sums["negatives"] >= 5) & (
-        sums["excess²"] <= 2 * EXPLAINED * read_variance * count
-    )
-    dim, is_speckle = sums["dim"], is_random and problem.sweep.readout is None
-    if is_speckle:
-        dim = dim.maximum(count * (1 - torch.exp(-8 * variance)) * 0.8)
+    is_explained = are_counts & (excess <= FITTED)
+    is_explained |= has_negatives & (sums["excess²"] <= 2 * EXPLAINED * read_variance * count)
+
+    dim = sums["dim"]
+    if is_random and problem.sweep.readout is None:  # speckle has dim pixels, whatever the fit
+        dim = dim.maximum(count * (1 - torch.exp(-variance / ZEROED)) * 0.8)
+    expected = ZEROED * dim
     tails = [ratio(sums[f"{name}⁴"] * count, sums[f"{name}²"] ** 2) for name in ("noise", "excess")]
     signs = [
-        (photons > 0) & ~has_negatives & (variance > EXCESSIVE * photons),
-        # Real noise takes a good share of the dim pixels to zero, and a wrong model takes none.
-        (dim > 16) & (sums["zeros"] + 2 * sums["zeros"].sqrt() < dim / 8),
-        # Noise never makes speckle paler: 18% of it, or 35% if real, is below a fifth of the mean.
-        (sums["dark"] + 3 * sums["dark"].sqrt() < (0.26 if operator.is_real else 0.12) * count)
-        & (count > 100)
-        & is_speckle,
-        sums["highest"] >= torch.where(photons > 0, 8, 3),
-        torch.minimum(*tails) > 12,
+        are_counts & ~has_negatives & ~is_explained,
+        expected - sums["zeros"] > SIGNIFICANT * sums["zeros"].clamp_min(1).sqrt(),
+        sums["highest"] >= torch.where(are_counts, 8, 3),  # saturation
+        torch.minimum(*tails) > HEAVY_TAILS,
+        ratio(by_gains, noise) > SMALL_SHARE + 5 * _frames(problem) / count,
         # So near the limit a local minimum leaves little, and no sign of noise speaks against one.
-        (count < 1.5 * unknowns) & (photons == 0) & (sums["zeros"] == 0) & is_random,
+        (count < 1.5 * unknowns) & ~are_counts & (sums["zeros"] == 0) & is_random,
     ]
     if not is_random or len(operator.measurement_shape) > 1:
-        signs.append(ratio(sums["lagged"], sums["noise²"]) > 0.15 + 4 / count.sqrt())
-    if frames is not None:
-        losses, along, light = frames
-        by_gains = ratio(ratio(along.square(), light).sum(1), sums["noise²"])
-        signs.append(by_gains > 0.05 + 5 * losses.shape[1] / count)
-        if count.min() >= 64 * losses.shape[1] and not operator.traits().dark_field:
-            typical = losses.sort(1).values[:, max(0, (3 * losses.shape[1]) // 4 - 1)]
-            signs.append(losses.amax(1) > 6 * typical)
-    # Under noise alone, count · bent has the distribution χ² with one degree of freedom.
-    bent = ratio(sums["bend"].square(), sums["bend²"] * sums["noise²"])
-    is_bent = (bent > 0.005) & (count * bent > 12) & (variance < 0.01) & may_bend
-    is_noise = is_explained | ~torch.stack(signs).any(0)
+        signs.append(ratio(sums["lagged"], noise) > CORRELATED + SIGNIFICANT / count.sqrt())
+    # A weak object can make up for a detector that is not linear, but for the second order.
+    may_bend = operator.traits().near_field and not operator.traits().scan
+    bent = ratio(sums["bend"].square(), sums["bend²"] * noise)
+    is_bent = (bent > 0.005) & (count * bent > SIGNIFICANT**2) & (variance < 0.01)
+    is_bent &= may_bend
+    is_noise = ~torch.stack(signs).any(0) & ~is_bent
     # Clipped noise leaves no negative values, but shows its size in the dim pixels that it zeroes.
     clipped = sums["dim zeros"]
-    is_explained |= is_noise & (dim > 16) & (clipped - 2 * clipped.sqrt() > dim / 8)
-    return Misfit(variance, photons, is_explained & ~is_bent, is_noise & ~is_bent, is_bent)
+    is_explained |= is_noise & (clipped - expected > SIGNIFICANT * clipped.sqrt())
+    return Misfit(variance, over_noise, is_explained & ~is_bent, is_noise, is_bent)
 
 
-def _sums(problem: Problem, z: Tensor, variance: Tensor) -> tuple[dict[str, Tensor], Tensor | None]:
-    """Sums over each sample, (B,), and for a stack three sums over each frame, (3, B, frames)."""
+def _frames(problem: Problem) -> int:
+    return math.prod(problem.operator.measurement_shape[: -problem.operator.frame_ndim])
+
+
+def _sums(problem: Problem, z: Tensor, variance: Tensor) -> tuple[dict[str, Tensor], Tensor]:
+    """Sums over each sample, and how much of noise² a gain for each frame explains; all (B,)."""
     shape, ndim = problem.operator.measurement_shape, problem.operator.frame_ndim
     sums: dict[str, Tensor] = {}
-    frames = []
+    by_gains = torch.zeros_like(variance[:, 0])
     highest = torch.cat([y.amax(1, keepdim=True) for y in problem.intensity], 1).amax(1, True)
     for index, counts in enumerate(problem.field(z).power):
         valid = 1 if problem.valid is None else problem.valid[index]
-        y, modulus = problem.intensity[index], counts.sqrt()
+        y = problem.intensity[index]
         excess = (y - counts) * valid
         # Unlike the misfit of the amplitude, this has no bias in the dark.
-        noise = excess / (counts + 4 * variance + problem.floor).sqrt()
+        noise = excess / (softened := counts + 4 * variance + problem.floor).sqrt()
         terms = {
             "noise²": (squares := noise.square()),
             "noise⁴": squares.square(),
             "excess²": (plain := excess.square()),
             "excess⁴": plain.square(),
             "lagged": noise[:, 1:] * noise[:, :-1],
-            "dim": (dim := (counts < 8 * variance) * valid),
+            "dim": (dim := (counts < variance / ZEROED) * valid),
             "dim zeros": dim * (y <= 0),
-            "dark": (y < 0.2) * valid,
+            "lit": counts / softened * valid,
             "highest": y == highest,
             "bend": noise * (bend := (counts - 1).square() * valid),
             "bend²": bend.square(),
@@ -126,10 +128,10 @@ def _sums(problem: Problem, z: Tensor, variance: Tensor) -> tuple[dict[str, Tens
             name: sums.get(name, 0) + term.sum(1, dtype=y.dtype) for name, term in terms.items()
         }
         if len(shape) > ndim:
-            misfit = (modulus - problem.amplitude[index]) * valid
-            each_frame = torch.stack([misfit.square(), noise * modulus, counts * valid])
-            frames.append(each_frame.view(3, len(z), -1, math.prod(shape[-ndim:])).sum(3))
-    return sums, torch.cat(frames, dim=2) if frames else None
+            each_frame = torch.stack([noise * counts.sqrt(), counts * valid])
+            along, light = each_frame.view(2, len(z), -1, math.prod(shape[-ndim:])).sum(3)
+            by_gains += ratio(along.square(), light).sum(1)
+    return sums, by_gains
 
 
 def _quantum(problem: Problem) -> Tensor:
@@ -150,16 +152,3 @@ def _quantum(problem: Problem) -> Tensor:
         is_single.sum(1, keepdim=True) >= (0.2 * is_gap.sum(1, keepdim=True)).clamp_min(2)
     ) & (repeats >= 3)
     return torch.where(is_counted, step, 0)
-
-
-class Excess(NamedTuple):
-    """One sample's misfit: its size over what counting allows, if y is counts, and `is_bent`."""
-
-    times: float | None
-    is_bent: bool
-
-    @staticmethod
-    def of(misfit: Misfit, row: int) -> "Excess":
-        photons = misfit.photon_variance[row]
-        times = float(root(misfit.variance[row] / photons)) if photons > 0 else None
-        return Excess(times, bool(misfit.is_bent[row]))

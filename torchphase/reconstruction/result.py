@@ -69,6 +69,8 @@ class Result:
         inlier_residual: from such a solver, the residual over the other valid pixels, (...).
         estimated_error: of x relative to the truth, where the operator sees it, (...). It is what
             the noise and the unfinished steps leave, and knows nothing of priors or a wrong model.
+        over_noise: the misfit over what counting photons would leave, (...), if the smallest step
+            in y is one photon. It is NaN for a solved sample, or if y holds no counts.
         suspect: the pixels that a note calls bad, or that were dropped, shaped like y; or None.
         refined: what was refined and kept, by name. Each has `before`, `after` and `moved`.
         stages: the stages of the recipe that some sample entered, in order.
@@ -95,6 +97,7 @@ class Result:
     stages: tuple[str, ...] = ()
     pixel_size: tuple[float, ...] | None = None
     phase: Tensor | None = None
+    over_noise: Tensor | None = None
 
     def to(self, device: torch.device | str) -> "Result":
         """The result with its tensors on a device. The operator and the solver stay in place."""
@@ -114,7 +117,7 @@ class Result:
 
 
 def summary_parts(result: Result) -> list[str]:
-    """How the run ended, and then what it refined and what it rejected, if anything."""
+    """How the run ended, and then what it refined and rejected, and its misfit."""
     counts = Counter(np.ravel(result.status).tolist())
     parts = [
         f"{', '.join(f'{count} {status}' for status, count in counts.items())}; residual "
@@ -128,4 +131,6 @@ def summary_parts(result: Result) -> list[str]:
             f"{int(result.rejected.sum())} pixels rejected, residual "
             f"{float(result.inlier_residual.max()):.2e} on the rest"
         )
+    if result.over_noise is not None and (times := float(result.over_noise.nan_to_num(0).max())):
+        parts.append(f"misfit {times:.1f} times the photon noise")
     return parts
