@@ -12,6 +12,7 @@ from mkdocs.structure.files import File, Files
 import torchphase as tp
 
 ROOT = Path(__file__).parents[1]
+PAGES = {"driver": "reconstruction", "resolution": "metrics"}
 TITLES = {"initializers": "Starts", "io": "torchphase.io", "training": "torchphase.training"}
 
 
@@ -22,7 +23,7 @@ def reference() -> dict[str, str]:
         for name in sorted(module.__all__, key=lambda name: (name[0].isupper(), name.lower())):
             item = getattr(module, name)
             layer = item.__module__ if module is tp else module.__name__
-            layers[layer.split(".")[1].replace("driver", "reconstruction")].append(item)
+            layers[PAGES.get(page := layer.split(".")[1], page)].append(item)
     exported = [item for items in layers.values() for item in items]
     for item in list(filter(inspect.isclass, exported)):
         for base in item.__mro__[1:]:

@@ -16,7 +16,7 @@ from torchphase.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-pytestmark = [pytest.mark.usefixtures("scratch"), pytest.mark.filterwarnings("ignore")]
+pytestmark = pytest.mark.usefixtures("scratch")
 SHORT_RUN = [
     "--trainer.limit_train_batches=2",
     "--trainer.max_epochs=1",

@@ -215,7 +215,6 @@ def test_fourier_ptychography_agrees_on_pixels_of_the_spectrum():
     assert microscope_mismatch([(0, 0), (3, -2), (-6, 4), (9, 5)]) < 1e-3
 
 
-@pytest.mark.xfail(strict=True, reason="the pupil's hard edge rings when a ramp shifts it")
 def test_fourier_ptychography_agrees_between_pixels_of_the_spectrum():
     # The bound leaves room for an edge that is softened over a pixel.
     assert microscope_mismatch([(0.4, 0.3), (3.5, -2.3), (-4.6, 3.4)]) < 0.05

@@ -7,13 +7,11 @@ import pytest
 import torch
 
 import torchphase as tp
-from tests.io.forms import COUNTS, MASKS, OP, X, cut_short, lightning_notices
+from tests.io.forms import COUNTS, MASKS, OP, X, cut_short
 from tests.io.scans import CENTERED, save_cxi
 from torchphase import io
 from torchphase.cli import main
 from torchphase.io import arrays
-
-pytestmark = lightning_notices
 
 
 def run(line):

@@ -17,14 +17,6 @@ COUNTS = (OP.measure(X) / OP.measure(X).max() * 65535).round().numpy().astype(np
 cut_short = pytest.mark.filterwarnings(
     "ignore:The run ended at its limit:torchphase.ReconstructionWarning"
 )
-# What Lightning says of its own dependencies, and of the machine.
-lightning_notices = pytest.mark.filterwarnings(
-    r"ignore:\s*By default only one JsonargparseDeprecationWarning:DeprecationWarning",
-    r"ignore:\s*(``instantiate_classes``|skip_none parameter) was deprecated:DeprecationWarning",
-    "ignore:.*LeafSpec.* is deprecated:FutureWarning",
-    "ignore:.*does not have many workers:UserWarning",
-    "ignore:GPU available but not used:UserWarning",
-)
 
 
 def assert_clean(problem, counts=COUNTS):

@@ -176,7 +176,6 @@ def test_a_solver_with_the_prior_is_stored_and_loaded(scratch):
     assert torch.equal(tp.io.load_solver("solver.ckpt")(y, op), solver(y, op))
 
 
-@pytest.mark.filterwarnings("ignore")
 def test_the_config_trains_weights_that_denoise(scratch):
     config = Path(__file__).parents[2] / "configs" / "denoiser.yaml"
     small = (

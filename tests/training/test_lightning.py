@@ -11,7 +11,6 @@ from lightning.pytorch.cli import LightningCLI
 
 import torchphase as tp
 from tests.cases import assert_near, photograph
-from tests.io.forms import lightning_notices
 from torchphase import io
 from torchphase.cli import main
 from torchphase.training import ImageData, MeasurementData, PhaseRetrievalModule
@@ -19,7 +18,6 @@ from torchphase.training import ImageData, MeasurementData, PhaseRetrievalModule
 ROOT = Path(__file__).parents[2]
 pytestmark = [
     pytest.mark.usefixtures("scratch"),
-    lightning_notices,
     # Each command logs to a new folder.
     pytest.mark.filterwarnings("ignore:The dirpath has changed:UserWarning"),
 ]
