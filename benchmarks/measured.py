@@ -45,6 +45,10 @@ def authors_field(name: str, x: Tensor, result: Path) -> str:
     return f"{error(x[center], reference[center], 2):.3f} from the authors' field in the centre"
 
 
+def height(name: str, x: Tensor, result: Path) -> str:
+    return f"the phase spans {np.ptp(tp.io.load_result(result)['phase']):.0f} rad"
+
+
 # The words after `torchphase reconstruct`, and a further measure of the picture.
 SETS: dict[str, tuple[str, Callable[[str, Tensor, Path], str] | None]] = {
     "far": ("ptycho_far_field.npz --modes 3 --refine auto", None),
@@ -68,6 +72,13 @@ SETS: dict[str, tuple[str, Callable[[str, Tensor, Path], str] | None]] = {
         "cdi_ring.h5:real --valid cdi_ring.h5:mask --config configs/instruments/ring.yaml",
         None,
     ),
+    "lenses": ("microlens --config configs/instruments/microlens.yaml", height),
+    "numerals": (
+        "led_rings/frames --directions led_rings/directions.csv "
+        "--config configs/instruments/led_rings.yaml",
+        None,
+    ),
+    "ptylab": ("peer_files/ptylab_stock_simu.hdf5", None),
 }
 
 

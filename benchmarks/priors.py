@@ -127,7 +127,7 @@ def picture(bench: Bench) -> None:
         panels[f"{name}: {float(tp.psnr(found, x, peak=1)):.1f} dB"] = found
     figure = Figure(figsize=(10, 3.6), layout="constrained")
     for axes, (title, panel) in zip(figure.subplots(1, 3), panels.items(), strict=True):
-        axes.imshow(panel, cmap="gray", vmin=0, vmax=1)
+        axes.imshow(panel.numpy(), cmap="gray", vmin=0, vmax=1)
         axes.set_title(title)
         axes.set_axis_off()
     bench.options.output.mkdir(parents=True, exist_ok=True)

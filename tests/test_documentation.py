@@ -17,6 +17,15 @@ from torchphase.cli import main
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 pytestmark = pytest.mark.usefixtures("scratch")
+# How the warnings begin that a page or an example provokes on purpose.
+EXPECTED = {
+    "conventions.md": ["The run was interrupted"],
+    "optics.md": ["The run ended at its limit"],
+    "training.md": ["Checkpoint directory"],
+    "troubleshooting.md": ["Bad pixels"],
+    "hologram.py": ["Too few measurements"],
+    "single_pattern.py": ["Other starts"],
+}
 SHORT_RUN = [
     "--trainer.limit_train_batches=2",
     "--trainer.max_epochs=1",
@@ -24,7 +33,12 @@ SHORT_RUN = [
 ]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def expecting(name, value):
+    marks = [pytest.mark.filterwarnings(f"ignore:{text}") for text in EXPECTED.get(name, ())]
+    return pytest.param(value, id=name, marks=marks)
+
+
+@pytest.mark.parametrize("page", [expecting(page.name, page) for page in PAGES])
 def test_page(page, scratch):
     """Python blocks share their names, and `torchphase` lines run in the same folder, in order."""
     shutil.copytree(ROOT / "configs", "configs")
@@ -62,7 +76,7 @@ ERRORS = {
 EXAMPLES = {file.name for file in ROOT.glob("examples/*.py")}
 
 
-@pytest.mark.parametrize("line", sorted({*EXAMPLES, *ERRORS}))
+@pytest.mark.parametrize("line", [expecting(line, line) for line in sorted({*EXAMPLES, *ERRORS})])
 def test_example(line, monkeypatch, capsys):
     library = line.split("_")[0]
     if library in ("deepinv", "torchoptics"):
@@ -100,4 +114,4 @@ def test_benchmark_in_quick_mode(name, options, capsys):
 def test_measured_data_benchmark_in_quick_mode(outside_data):
     folder = outside_data("cdi_ring.npz").parent
     importlib.import_module("benchmarks.measured").main([str(folder), "--quick"])
-    assert len(list(Path("results").glob("*.png"))) == 10
+    assert len(list(Path("results").glob("*.png"))) == 13

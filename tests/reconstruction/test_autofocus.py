@@ -7,6 +7,7 @@ import pytest
 
 import torchphase as tp
 from tests.cases import OPTICS, photograph
+from tests.reconstruction.scenes import microscope
 
 SIDE = 64
 
@@ -92,3 +93,11 @@ def test_the_focus_of_a_diverging_beam_sets_the_magnification(scratch, guess):
     assert float(problem.understood.split("magnification ")[1].split(";")[0]) == pytest.approx(
         10, rel=0.02
     )
+
+
+@pytest.mark.parametrize("defocus", [-1.3e-4, 7e-5])
+def test_the_defocus_of_an_led_array(defocus):
+    y, op = microscope(0, 5, defocus=defocus)
+    focus = tp.autofocus(y, op)
+    assert focus.is_clear and focus.distance == pytest.approx(defocus, abs=1e-5)
+    assert float(focus.operator.defocus) == pytest.approx(focus.distance) and op.defocus == 0

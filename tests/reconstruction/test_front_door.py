@@ -108,7 +108,8 @@ def test_negative_data_is_not_called_solved():
 
 
 def test_limits_and_tolerances():
-    assert tp.reconstruct(Y, OP, max_iterations=2).status == "out of iterations"
+    with pytest.warns(tp.ReconstructionWarning, match="ended at its limit"):
+        assert tp.reconstruct(Y, OP, max_iterations=2).status == "out of iterations"
     loose = tp.reconstruct(Y, OP, tolerance=1e-2)
     assert loose.solved and 1e-4 < loose.residual <= 1e-2
 

@@ -1,5 +1,6 @@
 """Starts, focus and priors for holograms."""
 
+import numpy as np
 import pytest
 import torch
 
@@ -59,3 +60,21 @@ def test_an_empty_background_is_found_around_a_small_object():
     y = tp.PoissonNoise(5000)(op.measure(x), seed=0)
     plain, helped = (tp.reconstruct(y, op, prior=p).x for p in (None, tp.EmptyBackground()))
     assert tp.relative_error(helped, x, 2) < tp.relative_error(plain, x, 2) / 2
+
+
+@pytest.mark.parametrize("height", [9, -40])
+def test_two_close_frames_give_a_phase_of_many_turns_through_to_the_file(height, tmp_path):
+    line, waves = np.arange(80) - 40, np.fft.fftfreq(80, 2e-6)
+    phase = height * np.exp(-np.add.outer(line**2, line**2) / 260)
+    kernel = np.exp(-1j * np.pi * 5e-7 * 4e-6 * np.add.outer(waves**2, waves**2))
+    second = abs(np.fft.ifft2(np.fft.fft2(np.exp(1j * phase)) * kernel)) ** 2
+    y = np.random.default_rng(0).poisson(1e7 * np.stack([np.ones((80, 80)), second]))
+    result = tp.reconstruct(y.astype("f4"), flight([0, 4e-6], 80))
+    assert (result.phase.numpy() - phase).std() < 0.15 * phase.std()
+    tp.io.save_result(tmp_path / "lens.npz", result)
+    assert np.array_equal(tp.io.load_result(tmp_path / "lens.npz")["phase"], result.phase)
+
+
+def test_a_phase_of_under_a_turn_is_left_in_x():
+    op = flight([0, 4e-5, 1e-4])
+    assert tp.reconstruct(op.measure(torch.exp(1j * PATCHES)), op, max_iterations=5).phase is None

@@ -1,5 +1,6 @@
 """Wrong pictures get a note, right ones none, and the advice helps."""
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -7,6 +8,7 @@ from torch import nn
 import torchphase as tp
 from benchmarks import honesty, instruments, troubles
 from tests.cases import OPTICS, assert_near, normal, photograph
+from tests.reconstruction.scenes import focused_beam, patterns, raster, texture
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchphase.ReconstructionWarning")
 MASKS = tp.CodedDiffraction.random((24, 24), 8, seed=0)
@@ -71,6 +73,7 @@ def test_dropping_outliers_helps(kind, spoil):
 def test_the_note_names_what_to_refine(fault):
     truth, model, x = instruments.stack([fault], 0, side=32)
     truth.background = 0.6 if fault == "background" else getattr(truth, "background", None)
+    truth.gains = truth.gains**3 if fault == "gains" else getattr(truth, "gains", None)
     (note,) = tp.reconstruct(truth.measure(x), model).notes
     assert "does not fit" in note and fault in note
     assert not tp.reconstruct(truth.measure(x), model, refine=[fault]).notes
@@ -199,3 +202,27 @@ def test_a_noise_level_in_the_wrong_units():
     drowned = tp.reconstruct(y, op, noise=tp.PoissonNoise(), max_iterations=100)
     assert "leave out noise=" in drowned.notes[0]
     assert tp.relative_error(tp.reconstruct(y, op).x, x, 2) < 0.03
+
+
+def test_a_mesh_from_an_exact_raster_gets_a_note_and_random_offsets_cure_it():
+    random = np.random.default_rng(3)
+    x, guess = np.exp(0.04j * texture(random, 72, 70)), focused_beam(24, 5).astype("c8")
+    for spread in (1, 4):
+        corners = raster(8, 5) + random.integers(0, spread, (64, 2))
+        y = patterns(random, x, focused_beam(24, 6.5), corners, 1e7)
+        result = tp.reconstruct(y, tp.Ptychography(guess, corners), refine="probe")
+        assert any("exact raster" in note for note in result.notes) == (spread == 1)
+
+
+def test_a_misfit_gets_a_note_only_if_it_harms_the_picture():
+    random = np.random.default_rng(4)
+    x, beam = np.exp(0.5j * texture(random, 64, 70)), focused_beam(24, 5).astype("c8")
+    corners = raster(8, 4) + random.integers(2, 5, (64, 2))
+    y = patterns(random, x, beam, corners)
+    sound = tp.reconstruct(y, tp.Ptychography(beam, corners))
+    assert sound.over_noise == pytest.approx(1, abs=0.15) and not sound.notes
+    bent = tp.reconstruct(np.round(y * (1 - 0.03 * y / y.max())), tp.Ptychography(beam, corners))
+    assert bent.over_noise > sound.over_noise and not bent.notes
+    stretched = tp.Ptychography(beam, 1.08 * corners)
+    (note,) = tp.reconstruct(y, stretched).notes
+    assert "positions" in note and not tp.reconstruct(y, stretched, refine="positions").notes

@@ -64,7 +64,8 @@ def test_refining_a_wrong_probe_leaves_the_callers_operator_alone():
     guess = scan(curvature=0.03)[0]
     before = guess.probe.clone()
     y = 25 * op.measure(x)
-    fixed = tp.reconstruct(y, guess, max_iterations=100)
+    with pytest.warns(tp.ReconstructionWarning, match="does not fit"):
+        fixed = tp.reconstruct(y, guess, max_iterations=100)
     refined = tp.reconstruct(y, guess, refine=["probe"], max_iterations=300)
     assert torch.equal(guess.probe, before)
     assert refined.residual < fixed.residual / 10

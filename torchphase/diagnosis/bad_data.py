@@ -12,7 +12,7 @@ from torchphase.diagnosis.uncertainty import count_unknowns, seen_variances
 from torchphase.operators.base import mixes_at_random
 from torchphase.problem.base import Problem
 from torchphase.problem.blocks import Blocks, each
-from torchphase.problem.misfit import SMALL_SHARE
+from torchphase.problem.misfit import SMALL_SHARE, count_size
 from torchphase.problem.outliers import (
     MEDIAN_TO_SIGMA,
     OUTSTANDING,
@@ -108,7 +108,10 @@ def hot_pixels(evidence: Evidence) -> Finding | None:
     """A few pixels, each far worse than its neighbours, hold much of the misfit."""
     problem, ndim = evidence.problem, evidence.operator.frame_ndim
     misses = distances(problem, evidence.state.x).stored()
-    least = OUTSTANDING * MEDIAN_TO_SIGMA * median(problem, misses)
+    # In a dark frame most pixels miss by nothing, and a lone photon is no outlier.
+    least = OUTSTANDING * (MEDIAN_TO_SIGMA * median(problem, misses)).maximum(
+        count_size(problem).sqrt() / 2
+    )
 
     def outstanding(miss: Tensor, amplitude: Tensor, counts: Tensor) -> Tensor:
         return miss * (miss > (LARGE_SHARE * amplitude.maximum(counts.sqrt())).maximum(least))

@@ -44,6 +44,6 @@ def cut_off(evidence: Evidence) -> Finding | None:
     if not is_cut_off(evidence.state, evidence.sample):
         return None
     return Finding(
-        f"The run was cut off at its limit of {evidence.request.solver.iterations} iterations, "
+        f"The run ended at its limit of {evidence.request.solver.iterations} iterations, "
         "with the residual still falling. Raise max_iterations (--iterations)."
     )

@@ -32,7 +32,7 @@ def gather_evidence(state: State, request: Request) -> list[Evidence]:
         Evidence(state.take([row]), request, own.error) for row, own in enumerate(state.samples)
     ]
     rows = [row for row, sample in enumerate(state.samples) if sample.status != Status.SOLVED]
-    size = state.frames.group_size(state.operator)
+    size = 1 if state.frames.members else state.frames.group_size(state.operator)
     for group in (rows[start : start + size] for start in range(0, len(rows), size)):
         _weigh(state.take(group), [cases[row] for row in group])
     return cases

@@ -49,21 +49,23 @@ def summarise(problem: Problem, z: Tensor, residual: Tensor, unknowns: float) ->
     """One pass over the data. `residual` is (B, 1), and `unknowns` counts real numbers."""
     freedom = (problem.count - unknowns).maximum(problem.count / 8)
     variance = residual.square() * problem.energy / freedom
-    operator, count, quantum = problem.operator, problem.count[:, 0], _quantum(problem)[:, 0]
+    operator, count, quantum = problem.operator, problem.count[:, 0], count_size(problem)[:, 0]
     is_random, are_counts = mixes_at_random(operator), quantum > 0
     over_noise = (4 * variance[:, 0] / quantum).sqrt().where(are_counts, math.nan)
     is_small = over_noise.square() <= EXPLAINED
     if is_random and is_small.all():  # no error of its model is subtle
         return Misfit(variance[:, 0], over_noise, is_small, is_small, ~is_small)
 
-    sums, by_gains = _sums(problem, z, variance)
+    sums, by_gains = _sums(problem, z, variance, quantum[:, None])
     variance, noise, has_negatives = variance[:, 0], sums["noise²"], sums["negatives"] > SIGNIFICANT
     # Pearson's χ², which unlike the variance of the amplitude holds at any level of light.
-    excess = noise / (quantum * sums["lit"]) * count / freedom[:, 0]
+    excess = ratio(sums["Pearson"], quantum * sums["lit"]) * count / freedom[:, 0]
     over_noise = excess.sqrt().where(are_counts, math.nan)
     read_variance = problem.read_noise[:, 0].square()
-    is_explained = are_counts & (excess <= FITTED)
-    is_explained |= has_negatives & (sums["excess²"] <= 2 * EXPLAINED * read_variance * count)
+    is_counted = are_counts & (excess <= FITTED)  # sparse counts have heavy tails of their own
+    is_explained = is_counted | has_negatives & (
+        sums["excess²"] <= 2 * EXPLAINED * read_variance * count
+    )
 
     dim = sums["dim"]
     if is_random and problem.sweep.readout is None:  # speckle has dim pixels, whatever the fit
@@ -74,8 +76,8 @@ def summarise(problem: Problem, z: Tensor, residual: Tensor, unknowns: float) ->
         are_counts & ~has_negatives & ~is_explained,
         expected - sums["zeros"] > SIGNIFICANT * sums["zeros"].clamp_min(1).sqrt(),
         sums["highest"] >= torch.where(are_counts, 8, 3),  # saturation
-        torch.minimum(*tails) > HEAVY_TAILS,
-        ratio(by_gains, noise) > SMALL_SHARE + 5 * _frames(problem) / count,
+        ~is_counted & (torch.minimum(*tails) > HEAVY_TAILS),
+        ~is_counted & (ratio(by_gains, noise) > SMALL_SHARE + 5 * _frames(problem) / count),
         # So near the limit a local minimum leaves little, and no sign of noise speaks against one.
         (count < 1.5 * unknowns) & ~are_counts & (sums["zeros"] == 0) & is_random,
     ]
@@ -97,7 +99,9 @@ def _frames(problem: Problem) -> int:
     return math.prod(problem.operator.measurement_shape[: -problem.operator.frame_ndim])
 
 
-def _sums(problem: Problem, z: Tensor, variance: Tensor) -> tuple[dict[str, Tensor], Tensor]:
+def _sums(
+    problem: Problem, z: Tensor, variance: Tensor, quantum: Tensor
+) -> tuple[dict[str, Tensor], Tensor]:
     """Sums over each sample, and how much of noise² a gain for each frame explains; all (B,)."""
     shape, ndim = problem.operator.measurement_shape, problem.operator.frame_ndim
     sums: dict[str, Tensor] = {}
@@ -108,7 +112,7 @@ def _sums(problem: Problem, z: Tensor, variance: Tensor) -> tuple[dict[str, Tens
         y = problem.intensity[index]
         excess = (y - counts) * valid
         # Unlike the misfit of the amplitude, this has no bias in the dark.
-        noise = excess / (softened := counts + 4 * variance + problem.floor).sqrt()
+        noise = excess / (counts + 4 * variance + problem.floor).sqrt()
         terms = {
             "noise²": (squares := noise.square()),
             "noise⁴": squares.square(),
@@ -117,7 +121,8 @@ def _sums(problem: Problem, z: Tensor, variance: Tensor) -> tuple[dict[str, Tens
             "lagged": noise[:, 1:] * noise[:, :-1],
             "dim": (dim := (counts < variance / ZEROED) * valid),
             "dim zeros": dim * (y <= 0),
-            "lit": counts / softened * valid,
+            "Pearson": plain / (softened := counts + quantum + problem.floor),
+            "lit": y / softened * valid,  # y, since a fit of amplitudes is too dark where it is dim
             "highest": y == highest,
             "bend": noise * (bend := (counts - 1).square() * valid),
             "bend²": bend.square(),
@@ -134,7 +139,7 @@ def _sums(problem: Problem, z: Tensor, variance: Tensor) -> tuple[dict[str, Tens
     return sums, by_gains
 
 
-def _quantum(problem: Problem) -> Tensor:
+def count_size(problem: Problem) -> Tensor:
     """The step between the values that y takes, (B, 1), or zero if they are continuous."""
     blocks = problem.intensity
     stride = max(1, math.prod(problem.operator.measurement_shape) // SAMPLED_VALUES) | 1

@@ -1,0 +1,108 @@
+"""Each mechanism that rescues a run, by its successes over several seeds with it and without."""
+
+import numpy as np
+import pytest
+import torch
+
+import torchphase as tp
+from benchmarks import instruments
+from tests.cases import photograph, signal_for
+from tests.reconstruction.scenes import focused_beam, microscope, patterns, raster, texture
+from torchphase.reconstruction import calibration, recipes
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchphase.ReconstructionWarning")
+
+
+def few_rows(seed):
+    op = tp.GaussianOperator(80, 108, dtype=torch.float64, seed=seed)
+    x = signal_for(op, seed=seed + 100)
+    return tp.relative_error(tp.reconstruct(op.measure(x), op).x, x) < 1e-4
+
+
+def sparse_signal(seed):
+    op = tp.GaussianOperator(200, 70, dtype=torch.float64, seed=seed)
+    x = signal_for(op, seed=seed + 100).sign() * (torch.arange(200) % 29 == 0)
+    result = tp.reconstruct(op.measure(x), op, prior=tp.Sparse(7))
+    return tp.relative_error(result.x, x) < 1e-4
+
+
+def strong_phase(seed):
+    random = np.random.default_rng(seed)
+    x, beam = np.exp(2.2j * texture(random, 48, 60)), focused_beam(16, 4)
+    corners = raster(7, 5) + random.integers(0, 3, (49, 2))
+    y = abs(np.fft.fft2([beam * x[a : a + 16, b : b + 16] for a, b in corners])) ** 2
+    return (
+        tp.reconstruct(y.astype("f4"), tp.Ptychography(beam.astype("c8"), corners)).residual < 1e-3
+    )
+
+
+def slipped_frames(seed):
+    case = instruments.scan([], seed, side=16)
+    places = case.model.positions.clone()
+    places[[19, 44]] += torch.tensor([[4.0, -3.0], [-3.5, -4.0]])
+    truth = tp.Ptychography(case.model.probe, places, signal_shape=case.model.signal_shape)
+    rough = case.x * torch.exp(1j * torch.randn(case.x.shape, generator=torch.manual_seed(seed)))
+    return tp.reconstruct(truth.measure(rough), case.model, refine="positions").residual < 1e-3
+
+
+def uneven_background(seed):
+    case = instruments.scan([], seed, near=True, side=12)
+    y = case.truth.measure(case.x)
+    y = y + 0.3 * y.mean() * torch.linspace(0, 1, 12)
+    return tp.reconstruct(y, case.model, refine="background").residual < 1e-3
+
+
+def unknown_probe(seed):
+    random = np.random.default_rng(seed)
+    x = np.exp(0.15j * texture(random, 56, 60))
+    corners = raster(8, 4) + random.integers(0, 3, (64, 2))
+    y = patterns(random, x, focused_beam(24, 6 * (-1) ** seed), corners)
+    np.savez(f"{seed}.npz", intensity=y, positions=corners)
+    found = tp.io.load_problem(f"{seed}.npz").reconstruct(max_iterations=120).x.numpy()
+    ours, true = np.angle(found[1:] * found[:-1].conj()), np.diff(np.angle(x), axis=0)[18:36, 18:36]
+    places = np.ndindex(13, 13)
+    parts = (ours[12 + a : 30 + a, 12 + b : 30 + b] for a, b in places)
+    return max(np.corrcoef(part.ravel(), true.ravel())[0, 1] for part in parts) > 0.7
+
+
+def unknown_defocus(seed):
+    defocus = 1.5e-4 * (-1) ** seed
+    y, model = microscope(seed, 5, defocus=defocus)
+    result = tp.reconstruct(y, model, refine="defocus", max_iterations=150)
+    return abs(result.operator.defocus - defocus) < 1e-5
+
+
+def one_pattern(seed):
+    x = photograph(48)[8 * seed :, 4 * seed :][:16, :16]
+    op = tp.OversampledFourier((16, 16), (32, 32))
+    result = tp.reconstruct(op.measure(x), op, prior=[tp.NonNegative(), tp.ImagePrior()])
+    return result.residual < 1e-4
+
+
+def nothing(*_, **__):
+    return None
+
+
+RESCUES = [
+    (recipes, "message_passing", few_rows),
+    (recipes, "restarts", sparse_signal),
+    (recipes, "escape", strong_phase),
+    (recipes, "exact_fit", one_pattern),
+    (calibration, "position_search", slipped_frames),
+    (calibration, "other_forms", uneven_background),
+    (calibration, "search", unknown_probe),
+    (calibration, "search", unknown_defocus),
+]
+
+
+@pytest.mark.usefixtures("scratch")
+@pytest.mark.parametrize(
+    ("module", "name", "succeeds"), RESCUES, ids=[f"{n}-{s.__name__}" for _, n, s in RESCUES]
+)
+def test_a_stage_rescues_runs_that_fail_without_it(module, name, succeeds, monkeypatch):
+    seeds = range(4)
+    with_it = [bool(succeeds(seed)) for seed in seeds]
+    monkeypatch.setattr(module, name, nothing)
+    without = [bool(succeeds(seed)) for seed in seeds]
+    print(with_it, without)
+    assert sum(with_it) >= max(3, sum(without) + 2)
