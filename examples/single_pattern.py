@@ -26,5 +26,11 @@ solver = tp.RAAR(iterations=2000, polish=100, shrink_wrap=wrap)
 result = tp.reconstruct(y, op, solver, valid=valid, restarts=3)
 print(result.summary())
 if ring is not None:
-    print(f"error {tp.registered_error(result.x, ring):.1e}, but for a shift or the twin")
+    # A pattern does not show where the object is, even to a fraction of a pixel.
+    cycles, parts = torch.fft.fftfreq(96), torch.arange(0, 1, 1 / 8)
+    ramps = [a * cycles[:, None] + b * cycles for a, b in torch.cartesian_prod(parts, parts)]
+    moved = torch.fft.ifft2(
+        torch.fft.fft2(result.x) * torch.exp(2j * torch.pi * torch.stack(ramps))
+    )
+    print(f"error {tp.registered_error(moved, ring).min():.1e}, but for a shift or the twin")
 tp.io.draw_result("results/single_pattern.png", result, overwrite=True)

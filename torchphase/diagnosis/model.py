@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from torchphase._tensors import power, ratio
-from torchphase.diagnosis.evidence import TRIAL_STEPS, Evidence, Finding
+from torchphase.diagnosis.evidence import TRIAL_STEPS, Evidence, Finding, short_run
 from torchphase.diagnosis.uncertainty import POOR_PICTURE, seen_variances
 from torchphase.diagnosis.uniqueness import cure
 from torchphase.metrics import best_plane_wave
 from torchphase.operators.base import mixes_at_random
+from torchphase.priors.combination import without_denoisers
 from torchphase.problem.misfit import SMALL_SHARE
 from torchphase.problem.outliers import OUTSTANDING
 from torchphase.reconstruction.conditions import measurements_barely_suffice
@@ -49,17 +50,20 @@ def better_model(evidence: Evidence) -> Finding | None:
     if not (evidence.can_refit and is_determined(evidence.operator, evidence.request.prior)):
         return None
     free = (*evidence.state.refined, *names)
-    state = evidence.aside(evidence.request.solver).but(free=free)
+    state = evidence.aside(evidence.request.solver)
+    if evidence.request.prior.is_soft:  # without it, x alone would fit better
+        state = short_run(
+            AmplitudeLBFGS(prior=without_denoisers(evidence.request.solver.prior), search=False),
+            afresh=False,
+        )(state)
+    state = state.but(free=free)
     trial = Try(lambda same, _: same, Fit(JointDescent(TRIAL_STEPS), free), Better(CLEARLY))
     # A user's module may not bear being copied or differentiated.
     with contextlib.suppress(RuntimeError, TypeError):
         best = trial(state)
         gain, model = best.residual / state.residual, best.model()
         model.fix_gauges(free)
-        if (
-            gain < 1
-            and _difference(evidence, model.x[0], evidence.sample.x) > POOR_PICTURE * gain**2
-        ):
+        if gain < 1 and _difference(evidence, model.x[0], state.x[0]) > POOR_PICTURE * gain**2:
             reason = f"and a short refinement takes it to {best.residual:.2g} with another picture"
             return _poor_fit(evidence, reason)
     return None

@@ -1,4 +1,4 @@
-"""Makes the samples of a batch agree in what intensities cannot show."""
+"""Makes pictures agree in what intensities cannot show: those of a batch, or of several starts."""
 
 import torch
 from torch import Tensor
@@ -18,6 +18,29 @@ def turned_to_their_means(x: Tensor, ndim: int) -> Tensor:
     return x.mul_(torch.where(total == 0, 1, total).sgn().conj())
 
 
+def average_with_rivals(state: State) -> State:
+    """Register the other starts that fit about as well, and take the mean if that fits too.
+
+    Each has fitted the noise in its own way, so what they share is nearer the truth.
+    """
+    samples = list(state.samples)
+    for row, best in enumerate(samples):
+        others = [own.x for own in best.rivals if CLEARLY**0.5 * own.residual < best.residual]
+        if others:
+            mean = register(torch.stack([best.x, *others]), best.x, best.x.ndim).mean(0)
+            x, residual = _constrained(state.take([row]), mean)
+            if CLEARLY**2 * residual < best.residual:
+                samples[row] = best._replace(x=x, history=[*best.history[:-1], residual])
+    return state.but(samples=samples)
+
+
+def _constrained(state: State, x: Tensor) -> tuple[Tensor, float]:
+    """A picture for the state's one sample, within its prior, and the residual."""
+    problem = state.problem()
+    z = problem.prior.project(problem.from_signal(x[None]))
+    return problem.to_signal(z)[0], float(problem.residual(problem.field(z)))
+
+
 def align_twins(state: State) -> State:
     """Give single patterns of one scene, such as colours, one orientation and place.
 
@@ -29,11 +52,9 @@ def align_twins(state: State) -> State:
         moved = register(sample.x, reference, reference.ndim)
         if _correlation(moved, reference) < max(RELATED, _correlation(sample.x, reference) + 0.01):
             continue
-        problem = state.take([row]).problem()
-        z = problem.prior.project(problem.from_signal(moved[None]))
-        residual = float(problem.residual(problem.field(z)))
+        x, residual = _constrained(state.take([row]), moved)
         if CLEARLY * residual <= max(sample.residual, CLEARLY * state.run.goal.tolerance):
-            samples[row] = sample.continued([residual], x=problem.to_signal(z)[0])
+            samples[row] = sample.continued([residual], x=x)
         else:
             state.run.notes.append(
                 "The samples look like one scene, but some came out as the twin image or shifted. "

@@ -7,6 +7,7 @@ from typing import Any
 from torchphase.operators.base import mixes_at_random
 from torchphase.priors.combination import keeping_phase, without_denoisers
 from torchphase.reconstruction import conditions, starts
+from torchphase.reconstruction.alignment import average_with_rivals
 from torchphase.reconstruction.fit import Fit
 from torchphase.reconstruction.request import (
     Request,
@@ -14,7 +15,7 @@ from torchphase.reconstruction.request import (
     default_solver,
     suits_message_passing,
 )
-from torchphase.reconstruction.stages import InGroups, Series, Stage, Start, always, unsolved
+from torchphase.reconstruction.stages import Apply, InGroups, Series, Stage, Start, always, unsolved
 from torchphase.reconstruction.state import State
 from torchphase.reconstruction.trial import CLEARLY, Better, Try
 from torchphase.reconstruction.warm_start import warm_start
@@ -79,6 +80,7 @@ def single_pattern(request: Request) -> Sequence[Stage | None]:
         None if is_race else exact_fit(request),
         restarts(request, with_the_first=is_race),
         exact_fit(request),
+        Apply(average_with_rivals, when=unsolved) if request.prior.takes_sigma else None,
     ]
 
 
