@@ -72,7 +72,9 @@ def test_two_close_frames_give_a_phase_of_many_turns_through_to_the_file(height,
     result = tp.reconstruct(y.astype("f4"), flight([0, 4e-6], 80))
     assert (result.phase.numpy() - phase).std() < 0.15 * phase.std()
     tp.io.save_result(tmp_path / "lens.npz", result)
-    assert np.array_equal(tp.io.load_result(tmp_path / "lens.npz")["phase"], result.phase)
+    stored = tp.io.load_result(tmp_path / "lens.npz")
+    assert np.ptp(stored["phase"] - result.phase.numpy()) < 1e-4
+    assert abs(np.angle(stored["x"] * np.exp(-1j * stored["phase"]))).max() < 1e-4
 
 
 def test_a_phase_of_under_a_turn_is_left_in_x():

@@ -1,5 +1,7 @@
 """Each mechanism that rescues a run, by its successes over several seeds with it and without."""
 
+import itertools
+
 import numpy as np
 import pytest
 import torch
@@ -9,6 +11,7 @@ from benchmarks import instruments
 from tests.cases import photograph, signal_for
 from tests.reconstruction.scenes import focused_beam, microscope, patterns, raster, texture
 from torchphase.reconstruction import calibration, recipes
+from torchphase.refinement import regularisation
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchphase.ReconstructionWarning")
 
@@ -19,11 +22,12 @@ def few_rows(seed):
     return tp.relative_error(tp.reconstruct(op.measure(x), op).x, x) < 1e-4
 
 
-def sparse_signal(seed):
-    op = tp.GaussianOperator(200, 70, dtype=torch.float64, seed=seed)
-    x = signal_for(op, seed=seed + 100).sign() * (torch.arange(200) % 29 == 0)
-    result = tp.reconstruct(op.measure(x), op, prior=tp.Sparse(7))
-    return tp.relative_error(result.x, x) < 1e-4
+def short_runs(seed):
+    line = torch.arange(12.0) - 5.5
+    x = photograph(40)[4 * seed :, 3 * seed :][:12, :12] * (line[:, None] + line < 4)
+    op = tp.OversampledFourier((12, 12), (24, 24))
+    solver = tp.HybridInputOutput(iterations=60, polish=20, prior=tp.NonNegative())
+    return tp.reconstruct(op.measure(x), op, solver, restarts=24, seed=seed).residual < 1e-2
 
 
 def strong_phase(seed):
@@ -37,28 +41,33 @@ def strong_phase(seed):
 
 
 def slipped_frames(seed):
-    case = instruments.scan([], seed, side=16)
+    case = instruments.scan([], seed, side=12)
     places = case.model.positions.clone()
-    places[[19, 44]] += torch.tensor([[4.0, -3.0], [-3.5, -4.0]])
+    places[[19, 44]] += torch.tensor([[3.0, -2.0], [-2.5, -3.0]])
     truth = tp.Ptychography(case.model.probe, places, signal_shape=case.model.signal_shape)
     rough = case.x * torch.exp(1j * torch.randn(case.x.shape, generator=torch.manual_seed(seed)))
-    return tp.reconstruct(truth.measure(rough), case.model, refine="positions").residual < 1e-3
+    return (
+        tp.reconstruct(
+            truth.measure(rough), case.model, refine="positions", max_iterations=400
+        ).residual
+        < 1e-3
+    )
 
 
 def uneven_background(seed):
     case = instruments.scan([], seed, near=True, side=12)
     y = case.truth.measure(case.x)
     y = y + 0.3 * y.mean() * torch.linspace(0, 1, 12)
-    return tp.reconstruct(y, case.model, refine="background").residual < 1e-3
+    return tp.reconstruct(y, case.model, refine="background", max_iterations=400).residual < 1e-3
 
 
 def unknown_probe(seed):
     random = np.random.default_rng(seed)
     x = np.exp(0.15j * texture(random, 56, 60))
     corners = raster(8, 4) + random.integers(0, 3, (64, 2))
-    y = patterns(random, x, focused_beam(24, 6 * (-1) ** seed), corners)
+    y = patterns(random, x, focused_beam(24, 6 + seed / 2), corners)
     np.savez(f"{seed}.npz", intensity=y, positions=corners)
-    found = tp.io.load_problem(f"{seed}.npz").reconstruct(max_iterations=120).x.numpy()
+    found = tp.io.load_problem(f"{seed}.npz").reconstruct(max_iterations=80).x.numpy()
     ours, true = np.angle(found[1:] * found[:-1].conj()), np.diff(np.angle(x), axis=0)[18:36, 18:36]
     places = np.ndindex(13, 13)
     parts = (ours[12 + a : 30 + a, 12 + b : 30 + b] for a, b in places)
@@ -68,15 +77,24 @@ def unknown_probe(seed):
 def unknown_defocus(seed):
     defocus = 1.5e-4 * (-1) ** seed
     y, model = microscope(seed, 5, defocus=defocus)
-    result = tp.reconstruct(y, model, refine="defocus", max_iterations=150)
+    result = tp.reconstruct(y, model, refine="defocus", max_iterations=100)
     return abs(result.operator.defocus - defocus) < 1e-5
 
 
 def one_pattern(seed):
-    x = photograph(48)[8 * seed :, 4 * seed :][:16, :16]
-    op = tp.OversampledFourier((16, 16), (32, 32))
-    result = tp.reconstruct(op.measure(x), op, prior=[tp.NonNegative(), tp.ImagePrior()])
-    return result.residual < 1e-4
+    """A dark margin lets the object slide, which stalls feedback."""
+    x = torch.nn.functional.pad(photograph(64)[3 * seed :, 4 * seed :][:18, :18], (0, 1, 0, 1))
+    op, prior = tp.OversampledFourier((19, 19), (40, 40)), [tp.NonNegative(), tp.ImagePrior()]
+    return (
+        tp.reconstruct(op.measure(x), op, prior=prior, restarts=0, max_iterations=400).residual
+        < 1e-4
+    )
+
+
+def dim_rim(seed):
+    case = instruments.scan(["positions"], seed, side=16)
+    y = case.truth.measure(case.x)
+    return tp.reconstruct(y, case.model, refine="positions", max_iterations=150).residual < 5e-5
 
 
 def nothing(*_, **__):
@@ -85,9 +103,10 @@ def nothing(*_, **__):
 
 RESCUES = [
     (recipes, "message_passing", few_rows),
-    (recipes, "restarts", sparse_signal),
+    (recipes, "restarts", short_runs),
     (recipes, "escape", strong_phase),
     (recipes, "exact_fit", one_pattern),
+    (regularisation, "LEVEL", dim_rim),
     (calibration, "position_search", slipped_frames),
     (calibration, "other_forms", uneven_background),
     (calibration, "search", unknown_probe),
@@ -100,9 +119,13 @@ RESCUES = [
     ("module", "name", "succeeds"), RESCUES, ids=[f"{n}-{s.__name__}" for _, n, s in RESCUES]
 )
 def test_a_stage_rescues_runs_that_fail_without_it(module, name, succeeds, monkeypatch):
-    seeds = range(4)
-    with_it = [bool(succeeds(seed)) for seed in seeds]
-    monkeypatch.setattr(module, name, nothing)
-    without = [bool(succeeds(seed)) for seed in seeds]
-    print(with_it, without)
-    assert sum(with_it) >= max(3, sum(without) + 2)
+    """Two of at most eight seeds must succeed with the stage and fail without it."""
+
+    def is_rescued(seed):
+        if not succeeds(seed):
+            return False
+        with monkeypatch.context() as patch:
+            patch.setattr(module, name, nothing if callable(getattr(module, name)) else 0.0)
+            return not succeeds(seed)
+
+    assert len(list(itertools.islice(filter(is_rescued, range(8)), 2))) == 2

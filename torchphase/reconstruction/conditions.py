@@ -33,11 +33,11 @@ def imperfect(state: State) -> list[bool]:
 
 
 def locally_flawed(state: State) -> list[bool]:
-    """Close, while a few frames fit far worse than the rest, as around a phase vortex."""
+    """Close; or with a free instrument, a few frames fit far worse, as around a phase vortex."""
     if not state.free:
         return nearly_solved(state)
-    is_close = state.run.goal.negligible < state.residual < NEARLY_SOLVED
-    return [is_close and bool(outstanding_frames(state.problem(), state.x)[0].any())] * len(state)
+    is_flawed = imperfect(state)[0] and outstanding_frames(state.problem(), state.x)[0].any()
+    return [bool(is_flawed)] * len(state)
 
 
 def stalled_above_the_noise(state: State) -> list[bool]:
