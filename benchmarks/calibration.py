@@ -61,7 +61,8 @@ def main(arguments: list[str] | None = None) -> None:
     print("|---" * 7 + "|")
     for set_up in options.only:
         faults = SET_UPS[set_up][1]
-        for chosen in [()] * options.auto + [(name,) for name in faults] + [faults]:
+        alone = [(name,) for name in faults[: 1 if options.quick else None]]
+        for chosen in [*[()] * options.auto, *alone, faults]:
             measure(set_up, chosen, options)
 
 

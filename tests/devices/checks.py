@@ -122,7 +122,7 @@ def test_the_search_and_the_polish_follow_the_host(kind):
     op, x = masks(5), normal(3, 8, 8, dtype=torch.complex64)
     if kind == "uneven":
         op.masks = op.masks * torch.logspace(0, 1, 5)[:, None, None]
-    op.block_entries = 1 if kind == "in blocks" else None
+    op.block_entries = 600 if kind == "in blocks" else None
     y = tp.PoissonNoise(300)(op.measure(x), seed=0)
     y = y + 0.03 * normal(*y.shape, dtype=torch.float32) * (kind == "negative values")
     valid = (normal(5, 8, 8, seed=1).real < 1.5).numpy() if kind == "masked" else None

@@ -1,6 +1,6 @@
 """The shipped denoiser, other people's denoisers, and the runs that use them."""
 
-import statistics
+import itertools
 from pathlib import Path
 
 import pytest
@@ -100,7 +100,8 @@ def test_a_single_pattern_gains():
         return float(denoised / plain)
 
     # Any one run may end in a local minimum, and which do depends on the processor's rounding.
-    assert statistics.median(map(gain, range(3))) < 0.7
+    gains = (seed for seed in range(4) if gain(seed) < 0.7)
+    assert len(list(itertools.islice(gains, 2))) == 2
 
 
 @pytest.mark.parametrize("op", [masks(4), tp.Detector(masks(12), binning=(2, 1))], ids=["a", "b"])

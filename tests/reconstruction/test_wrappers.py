@@ -34,7 +34,7 @@ def test_holograms(wrap):
 
 def test_scans(wrap):
     op, _, x = instruments.scan([], 1, side=12)
-    result, seen = tp.reconstruct(op.measure(x), wrap(op)), op.seen_pixels()
+    result, seen = tp.reconstruct(op.measure(x), wrap(op), tolerance=1e-4), op.seen_pixels()
     assert result.operator.traits().scan and tp.relative_error(result.x[seen], x[seen]) < 1e-2
 
 
@@ -63,7 +63,8 @@ def test_a_long_scan_gets_the_same_recipe_and_the_same_fit(name):
 
 def test_single_patterns(wrap):
     op = tp.OversampledFourier((8, 8), (20, 20))
-    result = tp.reconstruct(op.measure(photograph(8)), wrap(op), prior=tp.NonNegative())
+    y = op.measure(photograph(8))
+    result = tp.reconstruct(y, wrap(op), prior=tp.NonNegative(), tolerance=9e-4)
     assert result.stages[0] == "HybridInputOutput" and result.residual < 1e-3
 
 

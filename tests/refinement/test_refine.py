@@ -58,7 +58,7 @@ def test_the_joint_gradient_is_the_slope_of_the_loss(name, entries):
 def test_faults_are_found(set_up, faults):
     case = SET_UPS[set_up][0](faults, 0)
     before, y = copy.deepcopy(case.model.state_dict()), measured(case)
-    result = tp.reconstruct(y, case.model, refine=faults)
+    result = tp.reconstruct(y, case.model, refine=faults, tolerance=1e-4)
     assert result.residual <= 1e-3 and list(result.refined) == list(faults)
     assert_near(result.operator.measure(result.x).detach(), y, 3e-3)
     for name in faults:

@@ -67,6 +67,7 @@ def calibration(request: Request) -> Stage:
         *(finer_fit(fit, name) for name in coarse_names(free)),
         position_search(fit) if any(choices[name].jumps for name in free) else None,
         Series([recipes.escape(request, fit), other_forms(fit)], when=has_free_quantities),
+        sharp_edge(fit),
         Apply(fix_the_instrument),
     ]
     plain = Series([Apply(partial(return_to_the_given_model, request)), recipes.recipe(request)])
@@ -175,6 +176,13 @@ def other_forms(fit: Fit) -> Stage:
     )
 
 
+def sharp_edge(fit: Fit) -> Stage:
+    """While LEDs move, the aperture's edge is soft. The other quantities must suit the true one."""
+    rest = tuple(name for name in fit.free if name != "directions")
+    until = partial(has_stalled, improvement=WORTHWHILE)
+    return Fit(fit.solver, rest, until=until, name="refinement", when=has_moved_leds)
+
+
 def finish(request: Request) -> Stage:
     """The solver with its whole prior, from the refined x."""
     solver = request.solver
@@ -186,6 +194,10 @@ def finish(request: Request) -> Stage:
 
 def has_free_quantities(state: State) -> list[bool]:
     return [bool(state.free)] * len(state)
+
+
+def has_moved_leds(state: State) -> list[bool]:
+    return ["directions" in state.free and len(state.free) > 1] * len(state)
 
 
 def refined(state: State) -> list[bool]:
