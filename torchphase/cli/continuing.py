@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 import torchphase as tp
+from torchphase import io
 from torchphase.io.guards import PathLike, RefusedError
+from torchphase.io.problems import StoredProblem
 
 # A run saves at this interval, or less often if saving would take over this share of the time.
 SAVING_SECONDS, SAVING_SHARE = 60.0, 0.02
@@ -55,13 +57,13 @@ class Keeper:
 
 
 def continued(
-    problem: tp.io.StoredProblem, path: PathLike, max_bytes: int
-) -> tuple[tp.io.StoredProblem, np.ndarray]:
+    problem: StoredProblem, path: PathLike, max_bytes: int
+) -> tuple[StoredProblem, np.ndarray]:
     """The problem with a result's refined operator, which stays free; and the result's x."""
-    stored = tp.io.load_result(path, max_bytes=max_bytes)
+    stored = io.load_result(path, max_bytes=max_bytes)
     names, operator, notes = tuple(stored.get("refined", ())), problem.operator, problem.notes
     if "operator" in stored:
-        operator = tp.io.load_operator(path, max_bytes=max_bytes)
+        operator = io.load_operator(path, max_bytes=max_bytes)
     elif names:
         notes += (f"{path} holds x but not the refined {', '.join(names)}; a .npz result would.",)
     shape = (*problem.y.shape[: -len(operator.measurement_shape)], *operator.signal_shape)

@@ -9,6 +9,7 @@ import torch
 
 import torchphase as tp
 from torchphase._tensors import make_generator
+from torchphase.io.problems import StoredProblem
 from torchphase.io.writing import write_figure
 from torchphase.plotting.pictures import length_unit
 from torchphase.plotting.resolution import resolution_figure
@@ -19,14 +20,14 @@ def figure_path(result: Path) -> Path:
     return result.with_name(f"{result.stem}_resolution.png")
 
 
-def check_splittable(problem: tp.io.StoredProblem) -> None:
+def check_splittable(problem: StoredProblem) -> None:
     """Refuse, before any work, what gives no single picture."""
     operator = problem.operator
     if len(operator.signal_shape) != 2 or problem.y.shape != operator.measurement_shape:
         raise ValueError("--resolution is for one 2-D picture; give one sample, or leave it out")
 
 
-def halves(problem: tp.io.StoredProblem, seed: int) -> list[tp.io.StoredProblem]:
+def halves(problem: StoredProblem, seed: int) -> list[StoredProblem]:
     """Alternate frames of a scan, so that each half has its own positions; else random pixels."""
     y = problem.y
     chosen = torch.rand(y.shape, generator=make_generator(seed, "halves")) < 0.5
@@ -37,8 +38,8 @@ def halves(problem: tp.io.StoredProblem, seed: int) -> list[tp.io.StoredProblem]
 
 
 def report_resolution(
-    problem: tp.io.StoredProblem,
-    solve: Callable[[tp.io.StoredProblem], tp.Result],
+    problem: StoredProblem,
+    solve: Callable[[StoredProblem], tp.Result],
     result: Path,
     seed: int,
 ) -> None:

@@ -69,9 +69,11 @@ def run(options: Namespace) -> int:
         if options.picture is not None:
             io.draw_result(options.picture, result, unwrap=options.unwrap, overwrite=may_replace)
         if options.resolution:
-            again = functools.partial(solve, solver=solver, options=options, **overrides)
             halves.report_resolution(
-                as_read, lambda half: again(half)[0], destination, options.seed
+                as_read,
+                lambda half: solve(half, solver, options, **overrides)[0],
+                destination,
+                options.seed,
             )
         return not np.any(result.status == Status.DIVERGED)
 

@@ -162,7 +162,9 @@ class _Chained(Transform):
         def rest(field: Tensor, back: bool = False) -> Tensor:
             return reduce(lambda w, step: step(w, back=back), steps[:: -1 if back else 1], field)
 
-        return ScanPath(path.scan, math.prod(masks) if masks else None, rest if steps else None)
+        return ScanPath(
+            path.scan, reduce(torch.mul, masks) if masks else None, rest if steps else None
+        )
 
     @property
     def batched_samples(self) -> int | None:
