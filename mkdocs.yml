@@ -58,6 +58,7 @@ nav:
       - devices.md
   - Figures:
       - robustness.md
+      - unseen.md
       - measured.md
       - speed.md
       - papers.md

@@ -15,7 +15,7 @@ COUNTS = (OP.measure(X) / OP.measure(X).max() * 65535).round().numpy().astype(np
 
 # For tests whose runs are cut short on purpose.
 cut_short = pytest.mark.filterwarnings(
-    "ignore:The run ended at its limit:torchphase.ReconstructionWarning"
+    "ignore:.*The run ended at its limit:torchphase.ReconstructionWarning"
 )
 
 

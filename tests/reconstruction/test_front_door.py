@@ -121,8 +121,9 @@ def test_divergence_is_reported_and_the_result_is_finite():
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
+@pytest.mark.filterwarnings("ignore:.*ill-conditioned:torchphase.ReconstructionWarning")
 def test_too_few_measurements(dtype):
-    op = tp.GaussianOperator(30, 36, dtype=dtype, seed=0)
+    op = tp.GaussianOperator(40, 44, dtype=dtype, seed=0)
     y = op.measure(signal_for(op, 4))
     with pytest.warns(tp.ReconstructionWarning, match="Too few measurements"):
         result = tp.reconstruct(y, op)

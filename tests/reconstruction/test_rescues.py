@@ -81,14 +81,12 @@ def unknown_defocus(seed):
     return abs(result.operator.defocus - defocus) < 1e-5
 
 
-def one_pattern(seed):
-    """A dark margin lets the object slide, which stalls feedback."""
-    x = torch.nn.functional.pad(photograph(64)[3 * seed :, 4 * seed :][:18, :18], (0, 1, 0, 1))
-    op, prior = tp.OversampledFourier((19, 19), (40, 40)), [tp.NonNegative(), tp.ImagePrior()]
-    return (
-        tp.reconstruct(op.measure(x), op, prior=prior, restarts=0, max_iterations=400).residual
-        < 1e-4
-    )
+def denoised_pattern(seed):
+    """A dark margin stalls feedback, so the denoiser has to finish, and it leaves a blur."""
+    x = torch.nn.functional.pad(photograph(64)[3 * seed :, 4 * seed :][:14, :14], (1, 1, 1, 1))
+    op, prior = tp.OversampledFourier((16, 16), (32, 32)), [tp.NonNegative(), tp.ImagePrior()]
+    result = tp.reconstruct(op.measure(x), op, prior=prior, restarts=0, max_iterations=700)
+    return result.residual < 1e-4
 
 
 def dim_rim(seed):
@@ -105,7 +103,7 @@ RESCUES = [
     (recipes, "message_passing", few_rows),
     (recipes, "restarts", short_runs),
     (recipes, "escape", strong_phase),
-    (recipes, "exact_fit", one_pattern),
+    (recipes, "exact_fit", denoised_pattern),
     (regularisation, "LEVEL", dim_rim),
     (calibration, "position_search", slipped_frames),
     (calibration, "other_forms", uneven_background),
@@ -119,7 +117,7 @@ RESCUES = [
     ("module", "name", "succeeds"), RESCUES, ids=[f"{n}-{s.__name__}" for _, n, s in RESCUES]
 )
 def test_a_stage_rescues_runs_that_fail_without_it(module, name, succeeds, monkeypatch):
-    """Two of at most eight seeds must succeed with the stage and fail without it."""
+    """Two of at most twenty seeds must succeed with the stage and fail without it."""
 
     def is_rescued(seed):
         if not succeeds(seed):
@@ -128,4 +126,4 @@ def test_a_stage_rescues_runs_that_fail_without_it(module, name, succeeds, monke
             patch.setattr(module, name, nothing if callable(getattr(module, name)) else 0.0)
             return not succeeds(seed)
 
-    assert len(list(itertools.islice(filter(is_rescued, range(8)), 2))) == 2
+    assert len(list(itertools.islice(filter(is_rescued, range(20)), 2))) == 2

@@ -18,9 +18,11 @@ from torchphase.solvers.base import Solver
 
 # A residual this many times both 1 and its first value means divergence.
 DIVERGENCE = 1e3
-# Where the residual creeps on for ever, as with a denoiser or free quantities, a fit has stalled
-# once this many steps lower it by less than this share.
+# With free quantities the residual creeps on for ever, so a fit has stalled once this many steps
+# lower it by less than this share.
 PATIENCE, IMPROVEMENT = 20, 4e-3
+# It does with a soft prior too, but there it settles before the picture does.
+SOFT_PATIENCE, SOFT_IMPROVEMENT = 30, 3e-3
 # A preconditioner is fitted to the point at this step, and again whenever the count has doubled.
 FIRST_ADAPTATION = 12
 # From this step on, the error that is left is also judged from the last quarter of the run.
@@ -92,8 +94,8 @@ class Monitor:
         extra = [self._distances(problem, state.z, step)] if ahead else []
         rows = torch.cat([*assessment, *extra], dim=1).tolist()
         creeps = problem.prior.is_soft and self._solver.creeps
-        improvement = max(self._solver.improvement, IMPROVEMENT * creeps)
-        patience = max(self._solver.patience, PATIENCE * creeps)
+        improvement = max(self._solver.improvement, SOFT_IMPROVEMENT * creeps)
+        patience = max(self._solver.patience, SOFT_PATIENCE * creeps)
         for sample, (residual, progress, *_) in zip(self._running, rows, strict=True):
             sample.history.append(residual)
             if progress == float("inf") or progress < (1 - improvement) * sample.record:
