@@ -121,7 +121,7 @@ def test_divergence_is_reported_and_the_result_is_finite():
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
-@pytest.mark.filterwarnings("ignore:.*ill-conditioned:torchphase.ReconstructionWarning")
+@pytest.mark.filterwarnings("ignore::torchphase.ReconstructionWarning")  # of a local minimum too
 def test_too_few_measurements(dtype):
     op = tp.GaussianOperator(40, 44, dtype=dtype, seed=0)
     y = op.measure(signal_for(op, 4))

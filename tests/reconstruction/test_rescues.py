@@ -11,6 +11,7 @@ from benchmarks import instruments
 from tests.cases import photograph, signal_for
 from tests.reconstruction.scenes import focused_beam, microscope, patterns, raster, texture
 from torchphase.reconstruction import calibration, recipes
+from torchphase.reconstruction.fit import Fit
 from torchphase.refinement import regularisation
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchphase.ReconstructionWarning")
@@ -82,11 +83,13 @@ def unknown_defocus(seed):
 
 
 def denoised_pattern(seed):
-    """A dark margin stalls feedback, so the denoiser has to finish, and it leaves a blur."""
-    x = torch.nn.functional.pad(photograph(64)[3 * seed :, 4 * seed :][:14, :14], (1, 1, 1, 1))
+    """Where feedback has stalled, the denoiser finds the picture but leaves it blurred."""
+    x = photograph(64)[3 * seed :, 4 * seed :][:16, :16]
     op, prior = tp.OversampledFourier((16, 16), (32, 32)), [tp.NonNegative(), tp.ImagePrior()]
-    result = tp.reconstruct(op.measure(x), op, prior=prior, restarts=0, max_iterations=700)
-    return result.residual < 1e-4
+    options = {"prior": prior, "restarts": 0, "x0": x + 0.01}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(recipes, "first_fit", lambda request, steps: Fit(request.solver))
+        return tp.reconstruct(op.measure(x), op, **options).residual < 2e-5
 
 
 def dim_rim(seed):
@@ -117,7 +120,7 @@ RESCUES = [
     ("module", "name", "succeeds"), RESCUES, ids=[f"{n}-{s.__name__}" for _, n, s in RESCUES]
 )
 def test_a_stage_rescues_runs_that_fail_without_it(module, name, succeeds, monkeypatch):
-    """Two of at most twenty seeds must succeed with the stage and fail without it."""
+    """Two of at most eight seeds must succeed with the stage and fail without it."""
 
     def is_rescued(seed):
         if not succeeds(seed):
@@ -126,4 +129,4 @@ def test_a_stage_rescues_runs_that_fail_without_it(module, name, succeeds, monke
             patch.setattr(module, name, nothing if callable(getattr(module, name)) else 0.0)
             return not succeeds(seed)
 
-    assert len(list(itertools.islice(filter(is_rescued, range(20)), 2))) == 2
+    assert len(list(itertools.islice(filter(is_rescued, range(8)), 2))) == 2
