@@ -21,7 +21,7 @@ pytestmark = pytest.mark.usefixtures("scratch")
 EXPECTED = {
     "conventions.md": ["The run was interrupted"],
     "optics.md": ["The run ended at its limit"],
-    "training.md": ["Checkpoint directory", "The number of training batches"],
+    "training.md": ["Checkpoint directory", "The number of training batches", "The dirpath"],
     "troubleshooting.md": ["Bad pixels"],
     "hologram.py": ["Too few measurements"],
     "single_pattern.py": ["Other starts"],

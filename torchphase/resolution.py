@@ -48,7 +48,8 @@ def fourier_ring_correlation(
     "Fourier shell correlation threshold criteria", J. Struct. Biol. 151, 250 (2005).
 
     Args:
-        a, b: real or complex pictures (H, W) from independent data, cropped to where both are lit.
+        a: a real or complex picture (H, W), cropped to where it is lit.
+        b: the same from independent data.
         pixel_size: in metres; one number, or (row, column).
     """
     first, second = (as_floating(x, name).detach().cpu() for x, name in ((a, "a"), (b, "b")))
