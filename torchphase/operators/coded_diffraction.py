@@ -193,8 +193,25 @@ class CodedDiffraction(Operator):
         def correct(index: int, w: Tensor, x: Tensor) -> Tensor:
             return added(x, back(index), torch.fft.ifftn(w, dim=axes, norm="ortho"))
 
+        @cache
+        def changes() -> Tensor:
+            """What turns the light behind each unit mask into that behind the next, or into x."""
+            factors = masks.conj_physical().contiguous()
+            factors[:-1].mul_(masks[1:])
+            return factors
+
+        def onward(index: int, w: Tensor) -> Tensor:
+            lit = torch.fft.ifftn(w, dim=axes, norm="ortho").mul_(changes()[index])
+            return lit if index == len(masks) - 1 else torch.fft.fftn(lit, dim=axes, norm="ortho")
+
+        relays = light.is_unit and is_kept and masks.is_complex()
         return [
-            RowBlock(slice(index, index + 1), partial(forward, mask), partial(correct, index))
+            RowBlock(
+                slice(index, index + 1),
+                partial(forward, mask),
+                partial(correct, index),
+                partial(onward, index) if relays else None,
+            )
             for index, mask in enumerate(masks)
         ]
 

@@ -22,11 +22,14 @@ class RowBlock(NamedTuple):
 
     `forward(x)` is a new tensor Bx. `correct(w, x)` is x + MBᴴw, with M such that MBᴴB is close to
     a projection and no larger. It may overwrite both arguments unless they track gradients.
+    Where every block is unitary, `onward(w)` is the next block's field for the x that gives this
+    one w, and after the last block that x. It saves forming x between them.
     """
 
     rows: slice
     forward: Callable[[Tensor], Tensor]
     correct: Callable[[Tensor, Tensor], Tensor]
+    onward: Callable[[Tensor], Tensor] | None = None
 
 
 def interleaved(items: Sequence[Item]) -> list[Item]:

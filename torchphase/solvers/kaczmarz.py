@@ -71,7 +71,18 @@ class Kaczmarz(ScheduledSolver[KaczmarzState]):
         )
         blocks, x, ahead = problem.row_blocks, _as_input(problem, state.z), state.ahead
         floor = problem.scale.new_full((), problem.floor)
-        weigh = partial(_weighted, problem, relaxation, torch.zeros_like(floor) - relaxation)
+        is_plain = prior.is_empty and problem.sweep.readout is None and not torch.is_grad_enabled()
+        relays = is_plain and blocks[0].onward is not None
+        # A relay hands on the corrected field, and otherwise only the correction goes back.
+        offset = torch.zeros_like(floor) + (float(relays) - relaxation)
+        weigh = partial(_weighted, problem, relaxation, offset)
+        if relays:
+            field, modulus = ahead or _look(problem, blocks[0], x, floor)
+            for block, data in zip(blocks, problem.block_targets, strict=True):
+                modulus = modulus if block is blocks[0] else _modulus(problem, field, floor)
+                field = block.onward(weigh(field, modulus, *data))  # type: ignore[misc]
+            return KaczmarzState(field.flatten(1))
+
         x = x.clone() if x.dtype == state.z.dtype else x  # the blocks overwrite it
         for block, data in zip(blocks, problem.block_targets, strict=True):
             field, modulus = ahead or _look(problem, block, x, floor)
