@@ -14,15 +14,21 @@ ArrayLike = Tensor | np.ndarray | Sequence[Any]
 
 def as_tensor(value: ArrayLike, name: str) -> Tensor:
     """Convert an array of any byte order, stride or writability, keeping its values."""
+    tensor = as_counts(value, name)
+    if isinstance(value, Tensor) or tensor.dtype.is_signed or tensor.dtype.itemsize == 1:
+        return tensor
+    # Torch has few kernels for the wider unsigned types.
+    return tensor.to(torch.int32 if tensor.dtype.itemsize == 2 else torch.int64)
+
+
+def as_counts(value: ArrayLike, name: str) -> Tensor:
+    """`as_tensor` in the very type of the array, so that a large one is not copied."""
     if isinstance(value, Tensor):
         return value
     array = np.asarray(value)
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} must be an array of numbers, got {array.dtype} entries")
-    dtype = array.dtype.newbyteorder("=")
-    if dtype.kind == "u" and dtype.itemsize > 1:  # torch has few kernels for these
-        dtype = np.dtype(np.int32 if dtype.itemsize == 2 else np.int64)
-    array = np.require(array, dtype, ["C", "W", "A"])
+    array = np.require(array, array.dtype.newbyteorder("="), ["C", "W", "A"])
     if any(stride < 0 for stride in array.strides):  # a reversed axis of length one
         array = array.copy()
     return torch.from_numpy(array)

@@ -21,10 +21,12 @@ from torchphase.operators.base import Operator
 from torchphase.operators.caching import unchanging
 from torchphase.priors.combination import PriorLike
 from torchphase.problem.batch import Batch, prepare
+from torchphase.problem.lazy import LazyFrames
+from torchphase.problem.team import Team
 from torchphase.reconstruction.alignment import align_twins, turned_to_their_means
 from torchphase.reconstruction.assembly import as_given, assemble
 from torchphase.reconstruction.calibration import calibration
-from torchphase.reconstruction.inputs import check_range, check_values, uncentered
+from torchphase.reconstruction.inputs import check_range, check_sharing, check_values, uncentered
 from torchphase.reconstruction.progress import Callback, StoppedError, Watcher, progress_bar
 from torchphase.reconstruction.recipes import ATTEMPTS, recipe
 from torchphase.reconstruction.request import Reading, Request, configured, default_solver
@@ -39,7 +41,7 @@ _BORROWING, _BORROWED = threading.Lock(), dict[nn.Module, tuple[int, bool]]()
 
 
 def reconstruct(
-    y: ArrayLike | Reading,
+    y: ArrayLike | LazyFrames | Reading,
     op: Operator,
     solver: Solver[Any] | None = None,
     *,
@@ -56,11 +58,13 @@ def reconstruct(
     centered: bool = False,
     drop_outliers: bool = False,
     callback: Callback | None = None,
+    distributed: bool = False,
 ) -> Result:
     """Recover x from y ≈ |Ax|². Keeps no graph, and stops each sample on its own.
 
     Args:
-        y: intensities, (..., *op.measurement_shape). Negative values count as zero light.
+        y: intensities, (..., *op.measurement_shape). Negative values count as zero light. The
+            frames of a scan or an LED array may be lazy, or on the host while op is on a GPU.
         op: the operator. If it holds tensors, they set the precision and the device.
         solver: by default `AmplitudeLBFGS`, after `Kaczmarz` passes where they pay; for a single
             pattern, `HybridInputOutput`. `Result.stages` says what ran.
@@ -87,6 +91,8 @@ def reconstruct(
         drop_outliers: run again without the pixels and frames that look bad; see `Result.suspect`.
         callback: called with a `Progress` after every iteration. If it returns True, the run stops
             and gives the estimate so far, with the status "interrupted".
+        distributed: share one scan or LED array among the processes of `torch.distributed`. All
+            make the same call and get the same result, and each reads only its own frames.
 
     Warns:
         ReconstructionWarning: the picture may be wrong, for the reason that it gives.
@@ -96,6 +102,8 @@ def reconstruct(
         raise TypeError(f"callback must be a function of one argument; got {callback!r}")
     with torch.inference_mode(False), torch.no_grad():  # refinement needs autograd
         batch = prepare(y, op, x0, valid)
+        if distributed:
+            batch = dataclasses.replace(batch, team=Team.of_all_processes())
         check_range(y, batch)
         batch = uncentered(batch, op) if centered else batch
         is_lit = check_values(batch)
@@ -123,11 +131,12 @@ def reconstruct(
             seed=seed,
             reading=reading._replace(is_centered=centered),
         )
+        check_sharing(request, batch)
         with (
-            full_precision(batch.y.device),
+            full_precision(batch.like.device),
             unchanging(op),
             _evaluating(request.solver),
-            progress_bar(progress) as bar,
+            progress_bar(progress and not batch.team.rank, goal.tolerance) as bar,
         ):
             result = _solve(
                 request, batch, is_lit, [own for own in (bar, callback) if own is not None]
@@ -140,7 +149,8 @@ def reconstruct(
 def _solve(request: Request, batch: Batch, is_lit: list[bool], callbacks: list[Callback]) -> Result:
     state, lit = _first_state(request, batch, is_lit), [k for k, own in enumerate(is_lit) if own]
     finish = partial(_result, request, batch)
-    state.run.observer = Watcher(callbacks, state, finish, batch.shape) if callbacks else None
+    if batch.team.any(bool(callbacks)):
+        state.run.observer = Watcher(callbacks, state, finish, batch.shape)
     try:
         state = state.through(whole_recipe(request), lit)
     except StoppedError as stop:
@@ -174,11 +184,11 @@ def without_suspect_pixels(request: Request, state: State, attempt: int) -> Stat
 def _first_state(request: Request, batch: Batch, is_lit: list[bool]) -> State:
     """Samples without light are zero, and cost nothing."""
     run, samples = Run(request.operator, request.solver, request.goal, request.seed), []
-    frames, starts = batch.frames(), request.starts(range(len(is_lit)))
+    frames, starts = batch.frames, request.starts(range(len(is_lit)))
     for place, (x, has_light) in enumerate(zip(starts, is_lit, strict=True)):
         if has_light:
             samples.append(Sample(place, x, limit=request.limit))
-        elif (frames.take([place]).block(slice(None))[0] < 0).any():
+        elif frames.take([place]).totals.negatives.any():
             samples.append(Sample(place, history=[0.0], status=Status.STATIONARY))
             run.notes.append(
                 "A sample has negative values and no positive ones, so its result is zero. Check "
@@ -198,14 +208,14 @@ def _result(request: Request, batch: Batch, state: State, report: Report | None 
         result = dataclasses.replace(result, phase=batch.restore(phase))
     if report is None:
         return result
-    errors = batch.y.new_tensor([report.errors.get(place, 0.0) for place in range(len(state))])
+    errors = batch.like.new_tensor([report.errors.get(place, 0.0) for place in range(len(state))])
     times = [report.over_noise.get(place, math.nan) for place in range(len(state))]
     suspect = state.frames.all_hidden()
     suspect = report.suspect(len(state)) if suspect is None else suspect
     return dataclasses.replace(
         result,
         notes=tuple(dict.fromkeys([*result.notes, *report.notes])),
-        over_noise=batch.restore(batch.y.new_tensor(times)),
+        over_noise=batch.restore(batch.like.new_tensor(times)),
         estimated_error=batch.restore(errors),
         suspect=None if suspect is None else as_given(suspect, batch, state.operator, centered),
     )

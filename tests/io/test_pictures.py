@@ -61,7 +61,7 @@ def test_a_tiff_gives_imagej_its_pixel_and_us_the_whole_result(batch, dtype):
         assert (file.imagej_metadata["unit"], file.pages[0].resolution) == ("micron", (0.8, 0.5))
         assert file.imagej_metadata["images"] == len(file.pages)
     stored = io.load_result("r.tif")
-    assert stored["x"].shape == x.shape and stored["x"].dtype == x.numpy().dtype
+    assert stored["x"].shape == x.shape and stored["x"].dtype in (np.float32, np.complex64)
     assert tp.relative_error(stored["x"], x, 2).max() < 1e-6
     assert stored["notes"] == ["a = b\nλ"] and stored["pixel_size"].tolist() == [2e-6, 1.25e-6]
 

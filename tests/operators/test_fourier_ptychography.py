@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import torchphase as tp
 from benchmarks.instruments import specimen
-from tests.cases import OPERATORS, assert_near, normal
+from tests.cases import assert_near, normal
 
 LENS = {"wavelength": 5e-7, "pixel_size": 1.8e-6, "numerical_aperture": 0.1}
 STEP = 5e-7 / (1.8e-6 * 16)  # one pixel of the spectrum, as a sine
@@ -191,20 +191,6 @@ def test_refinement_brings_an_led_across_the_edge_of_the_aperture():
         crossed += found.directions[14].norm() < 0.1
         assert found._widened is None
     assert crossed >= 2
-
-
-@pytest.mark.parametrize("name", ["scan-far", "microscope"])
-@pytest.mark.parametrize("is_whole", [False, True])
-def test_the_adjoint_of_a_runs_apertures(name, is_whole):
-    op = OPERATORS[name]()
-    source, places = ("probe", "positions") if name == "scan-far" else ("pupil", "directions")
-    setattr(op, places, getattr(op, places) * (not is_whole))
-    leaf, run = getattr(op, source).requires_grad_(), op.run(slice(2, 7))
-    terms = normal(5, 1, *leaf.shape, seed=4)
-    (expected,) = torch.autograd.grad(
-        op._apertures(run, op.aperture()).expand_as(terms), leaf, terms
-    )
-    assert_near(op._apertures_adjoint(run, terms)[0], expected)
 
 
 def test_what_a_subclass_adds_to_the_aperture_counts_off_the_grid():

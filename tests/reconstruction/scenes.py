@@ -4,6 +4,7 @@ import numpy as np
 import torch
 
 import torchphase as tp
+from benchmarks.simulator import Truth, compare
 
 LENS = {"wavelength": 5e-7, "pixel_size": 2e-6, "numerical_aperture": 0.1}
 
@@ -37,3 +38,20 @@ def microscope(seed, count, **truth):
     op = tp.FourierPtychography((32, 32), directions, **LENS, **truth)
     phase = texture(np.random.default_rng(seed), op.signal_shape[0], 150) > 0.5
     return op.measure(torch.from_numpy(np.exp(1j * phase)).cfloat()), model
+
+
+def long_scan(seed, count=12, photons=1e6, jitter=0.0):
+    """Frames, a probe with the wrong defocus, the stated corners and the object, from NumPy."""
+    random = np.random.default_rng(seed)
+    corners = raster(count, 4) + random.integers(2, 5, (count**2, 2))
+    x = np.exp(0.5j * texture(random, corners.max() + 26, 60))
+    y = patterns(random, x, focused_beam(24, 6), corners, photons)
+    stated = corners + jitter * random.normal(size=corners.shape)
+    return y, focused_beam(24, 5).astype("c8"), stated, x
+
+
+def picture_error(found, x):
+    """In the middle, after the shift, the ramp and the factor that a free probe leaves open."""
+    region = np.zeros(x.shape, bool)
+    region[18:-18, 18:-18] = True
+    return compare(found.numpy(), Truth(x, region, 0.4, ("ramp", "slope"))).error

@@ -22,12 +22,13 @@ SAVING_SECONDS, SAVING_SHARE = 60.0, 0.02
 class Keeper:
     """A callback that saves the estimate now and then, and stops the run once a signal has come."""
 
-    def __init__(self, save: Callable[[tp.Result], None]) -> None:
+    def __init__(self, save: Callable[[tp.Result], None] | None) -> None:
         self._save, self._due = save, time.monotonic() + SAVING_SECONDS
         self.is_interrupted = False
 
     def __call__(self, progress: tp.Progress) -> bool:
-        if (started := time.monotonic()) >= self._due and not self.is_interrupted:
+        started = time.monotonic()
+        if self._save is not None and started >= self._due and not self.is_interrupted:
             self._save(progress.result)
             now = time.monotonic()
             self._due = now + max(SAVING_SECONDS, (now - started) / SAVING_SHARE)

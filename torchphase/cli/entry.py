@@ -19,6 +19,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if words and words[0] in LIGHTNING_COMMANDS:
             return import_module("torchphase.cli.trainer").run(None if arguments is None else words)
         options = parse(words)
+        options.words = words
         return import_module(f"torchphase.cli.{options.command}").run(options)
     except (ValueError, TypeError, OSError, MemoryError) as error:
         if os.environ.get("TORCHPHASE_DEBUG"):

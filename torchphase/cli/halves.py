@@ -30,9 +30,10 @@ def check_splittable(problem: StoredProblem) -> None:
 def halves(problem: StoredProblem, seed: int) -> list[StoredProblem]:
     """Alternate frames of a scan, so that each half has its own positions; else random pixels."""
     y = problem.y
-    chosen = torch.rand(y.shape, generator=make_generator(seed, "halves")) < 0.5
     if problem.operator.traits().scan:
-        chosen = (torch.arange(len(y)) % 2 == 0).view(-1, *[1] * (y.ndim - 1)).expand(y.shape)
+        chosen = (torch.arange(len(y)) % 2 == 0).view(-1, *[1] * (y.ndim - 1))
+    else:
+        chosen = torch.rand(y.shape, generator=make_generator(seed, "halves")) < 0.5
     valid = torch.ones(()).bool() if problem.valid is None else problem.valid.cpu()
     return [dataclasses.replace(problem, valid=valid & half) for half in (chosen, ~chosen)]
 
@@ -40,11 +41,13 @@ def halves(problem: StoredProblem, seed: int) -> list[StoredProblem]:
 def report_resolution(
     problem: StoredProblem,
     solve: Callable[[StoredProblem], tp.Result],
-    result: Path,
+    result: Path | None,
     seed: int,
 ) -> None:
     """Reconstruct each half from scratch, print the half-bit resolution and plot the rings."""
     first, second = (solve(half) for half in halves(problem, seed))
+    if result is None:  # another process reports
+        return
     box = _well_lit(first, second)
     a, b = first.x[box], second.x[box]
     if problem.operator.traits().single_pattern:

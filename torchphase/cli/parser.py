@@ -109,12 +109,16 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         "masks": "the masks, (L, H, W) or (H, W, L)",
         "matrix": "the matrix, (m, n)",
         "valid": "non-zero at the pixels to trust, or a CXI or NeXus detector's own mask",
+        "invalid": "non-zero at the pixels to leave out",
         "support": "non-zero where the signal may be",
         "probe": "the probe of a scan",
-        "positions": "the positions of a scan, (J, 2) in pixels",
-        "parameters": "ptychodus's second file, with the positions and the probe",
+        "positions": "the positions of a scan: (row, column) in pixels, or a table with a header",
+        "parameters": "the second file of ptychodus or fold_slice, with the positions",
     }.items():
         add(f"--{name}", metavar="SOURCE", help=meaning)
+    add("--position-columns", metavar="NAME,...", help="such as index,x,y, if there is no header")
+    add("--position-unit", metavar="UNIT", help="such as um (default: the header's, or pixels)")
+    add("--lazy", action="store_true", default=None, help="leave the frames on disk, however few")
     add("--signal-shape", type=_COUNT, nargs="+", metavar="N", help="the shape of the signal")
     for name, meaning in {
         "wavelength": "in the medium",
@@ -225,13 +229,22 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     reconstruct = command("reconstruct", "recover signals from stored measurements")
     add = reconstruct.add_argument
     add("inputs", nargs="+", metavar="SOURCE", help="a problem file, frames, or many problems")
-    add("-o", "--output", help=".npz, .mat, .h5, .tif or .png, or a folder for one result each")
+    add(
+        "-o",
+        "--output",
+        help=".npz, .mat, .h5, .cxi, .tif or .png, or a folder for one result each",
+    )
     add("--picture", metavar="PNG", help="also draw the result, and what was refined")
     add("--unwrap", action="store_true", help="unwrap the phase in that picture")
     add("--resolution", action="store_true", help="also compare two halves of the data")
     add("--start", metavar="RESULT", help="go on from its x and its refined operator")
-    formats = ("npz", "mat", "h5", "tif", "png")
-    add("--format", choices=formats, help="of the results in a folder (npz)")
+    formats = ("npz", "mat", "h5", "tif", "png", "cxi", "ptychodus")
+    add(
+        "--format",
+        choices=formats,
+        help="of the results in a folder (npz); ptychodus is a kind of .h5",
+    )
+    add("--devices", type=_COUNT, default=1, metavar="N", help="share a scan among N processes")
     add(
         "--resume",
         action="store_true",

@@ -1,8 +1,8 @@
 """`torchphase reconstruct`."""
 
-import dataclasses
 import functools
 import inspect
+import math
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -13,12 +13,15 @@ from torchphase import io
 from torchphase.cli import halves
 from torchphase.cli.continuing import Keeper, continued
 from torchphase.cli.jobs import is_folder, run_job
+from torchphase.cli.processes import team_for
 from torchphase.cli.solving import checked_device, chosen_parts, report, solve
 from torchphase.io.arrays import Source
 from torchphase.io.folders import measurement_files, named_files, natural_order
+from torchphase.io.layouts.exports import check_exportable
 from torchphase.io.loading.fields import NAMES, PARAMETERS, read_shared
-from torchphase.io.results import can_go_on, check_result_destination
+from torchphase.io.results import can_go_on, check_result_destination, other_layout
 from torchphase.io.writing import check_destination
+from torchphase.problem.team import Team
 from torchphase.reconstruction.result import Result, Status
 
 
@@ -34,11 +37,18 @@ def _reading_options(options: Namespace) -> dict[str, Any]:
 
 def run(options: Namespace) -> int:
     """Solve one problem, or each of many."""
-    solver, operator = chosen_parts(options)
     checked_device(options.device)
-    reading = _reading_options(options)
+    with team_for(options) as team:
+        return _run(options, team)
+
+
+def _run(options: Namespace, team: Team) -> int:
+    solver, operator = chosen_parts(options)
+    reading, is_product = _reading_options(options), options.format == "ptychodus"
+    reading["lazy"] = team.size > 1 or options.lazy
     overrides = {} if options.refine is None else {"refine": options.refine}
     overrides["drop_outliers"] = options.drop_outliers
+    overrides["distributed"] = team.size > 1
     may_replace = options.overwrite or options.resume
     if options.unwrap and options.picture is None:
         raise ValueError("--unwrap is for the phase in a figure; name one with --picture")
@@ -47,6 +57,9 @@ def run(options: Namespace) -> int:
         problem = as_read = io.load_problem(source, operator=operator, **fields)
         name = f"{len(source)} files" if isinstance(source, list) else source
         print(f"{name}: {problem.understood}", flush=True)
+        if layout := other_layout(destination, is_product):
+            samples = math.prod(problem.y.shape[: -len(problem.operator.measurement_shape)])
+            check_exportable(problem.operator, samples, problem.pixel_size, layout)
         if options.resolution:
             halves.check_splittable(problem)
             check_destination(halves.figure_path(destination), None, may_replace)
@@ -59,20 +72,21 @@ def run(options: Namespace) -> int:
 
         def save(result: Result) -> None:
             # The destination was checked before the work, so a file there now is this run's.
-            sized = dataclasses.replace(result, pixel_size=problem.pixel_size or result.pixel_size)
-            io.save_result(destination, sized, overwrite=True)
+            whole = problem._described(result)
+            io.save_result(destination, whole, overwrite=True, product=is_product)
 
-        with (keeper := Keeper(save)).listening():
+        with (keeper := Keeper(None if team.rank else save)).listening():
             result, seconds = solve(problem, solver, options, x0=x0, callback=keeper, **overrides)
-            save(result)
-            report(destination, problem, result, seconds)
-        if options.picture is not None:
+            if not team.rank:
+                save(result)
+                report(destination, problem, result, seconds)
+        if options.picture is not None and not team.rank:
             io.draw_result(options.picture, result, unwrap=options.unwrap, overwrite=may_replace)
         if options.resolution:
             halves.report_resolution(
                 as_read,
                 lambda half: solve(half, solver, options, **overrides)[0],
-                destination,
+                None if team.rank else destination,
                 options.seed,
             )
         return not np.any(result.status == Status.DIVERGED)
@@ -83,10 +97,12 @@ def run(options: Namespace) -> int:
             raise ValueError("--picture is for a single result; for many use --format png")
         if options.start is not None:
             raise ValueError("--start is for a single result; for many use --resume")
-        options.format = options.format or "npz"
+        if team.size > 1:
+            raise ValueError("--devices is for one scan; for many files use `torchphase predict`")
+        options.format = "h5" if is_product else options.format or "npz"
         files = measurement_files(inputs, beside=reading.values())
         return run_job(files, options, functools.partial(work, fields=read_shared(reading)))
-    _check_format(options.output, options.format)
+    _check_format(options.output, "h5" if is_product else options.format)
     if options.resume:
         raise ValueError("--resume is for many results; give a folder as -o, or use --start")
     destination = check_result_destination(options.output, options.overwrite)

@@ -1,14 +1,14 @@
 """Finds pixels and frames that the detector got wrong."""
 
 import math
-from functools import partial, reduce
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchphase._tensors import ratio
-from torchphase.diagnosis.evidence import Evidence, Finding, short_run
-from torchphase.diagnosis.uncertainty import count_unknowns, seen_variances
+from torchphase.diagnosis.evidence import Evidence, Finding, first_on_a_part, short_run
+from torchphase.diagnosis.uncertainty import count_unknowns
 from torchphase.operators.base import mixes_at_random
 from torchphase.problem.base import Problem
 from torchphase.problem.blocks import Blocks, each
@@ -20,6 +20,7 @@ from torchphase.problem.outliers import (
     find_outliers,
     median_misfit,
 )
+from torchphase.problem.sensitivity import seen_variances
 from torchphase.problem.statistics import median
 from torchphase.reconstruction.conditions import FEW_IN_A_REAL_FIELD
 from torchphase.reconstruction.trial import CLEARLY
@@ -33,6 +34,7 @@ CURE = (
 LARGE_SHARE = 0.2
 
 
+@first_on_a_part
 def blank_frames(evidence: Evidence) -> Finding | None:
     """Frames that hold one value, or hardly any of the light that the others lead one to expect."""
     problem = evidence.problem
@@ -49,6 +51,7 @@ def blank_frames(evidence: Evidence) -> Finding | None:
     return _about_frames(problem, blank, "empty or saturated")
 
 
+@first_on_a_part
 def frames_far_off(evidence: Evidence) -> Finding | None:
     """Frames that fit far worse than the rest with any gain, and not for a few of their pixels."""
     problem = evidence.problem
@@ -86,6 +89,7 @@ def _about_frames(
     return Finding(note, _flags(problem, problem.sweep.split(problem.over_frames(bad))))
 
 
+@first_on_a_part
 def saturation(evidence: Evidence) -> Finding | None:
     """The highest value is far more common than the next highest."""
     problem = evidence.problem
@@ -104,14 +108,15 @@ def saturation(evidence: Evidence) -> Finding | None:
     )
 
 
+@first_on_a_part
 def hot_pixels(evidence: Evidence) -> Finding | None:
     """A few pixels, each far worse than its neighbours, hold much of the misfit."""
     problem, ndim = evidence.problem, evidence.operator.frame_ndim
-    misses = distances(problem, evidence.state.x).stored()
-    # In a dark frame most pixels miss by nothing, and a lone photon is no outlier.
-    least = OUTSTANDING * (MEDIAN_TO_SIGMA * median(problem, misses)).maximum(
-        count_size(problem).sqrt() / 2
-    )
+    kept, part = problem.sweep.kept, evidence.part
+    misses = kept(distances(problem, evidence.state.x))
+    # The unit of a part is its own mean brightness.
+    typical = _typical_miss(part) * part.problem.scale / problem.scale
+    least = OUTSTANDING * typical
 
     def outstanding(miss: Tensor, amplitude: Tensor, counts: Tensor) -> Tensor:
         return miss * (miss > (LARGE_SHARE * amplitude.maximum(counts.sqrt())).maximum(least))
@@ -122,8 +127,8 @@ def hot_pixels(evidence: Evidence) -> Finding | None:
         around = sum(frames.roll(step, axis) for step in (-1, 1) for axis in range(-ndim, 0))
         return gross > (around.view_as(miss) / ndim).maximum(lowest)  # type: ignore[union-attr]
 
-    gross = each(outstanding, misses, problem.amplitude, problem.field(evidence.z).power).stored()
-    bad = each(partial(isolated, LARGE_SHARE * _maximum(gross)), gross, misses).stored()
+    gross = kept(each(outstanding, misses, problem.amplitude, problem.field(evidence.z).power))
+    bad = kept(each(partial(isolated, LARGE_SHARE * _maximum(gross)), gross, misses))
     squares = each(torch.square, misses)
     share = each(torch.mul, squares, bad).total() / squares.total()
     if not share > 2 * LARGE_SHARE or bad.total() > LARGE_SHARE * problem.count:
@@ -141,8 +146,19 @@ def hot_pixels(evidence: Evidence) -> Finding | None:
     )
 
 
+def _typical_miss(evidence: Evidence) -> Tensor:
+    """In a dark frame most pixels miss by nothing, and a lone photon is no outlier."""
+    problem = evidence.problem
+    misses = distances(problem, evidence.state.x)
+    if problem.sweep.is_streamed:  # a median would need them all at once
+        return problem.mean(misses)
+    return (MEDIAN_TO_SIGMA * median(problem, misses)).maximum(count_size(problem).sqrt() / 2)
+
+
 def scattered_outliers(evidence: Evidence) -> Finding | None:
     """Many outliers spoil the whole fit. They show when the median collapses without them."""
+    if not evidence.can_refit:
+        return None
     problem, traits = evidence.problem, evidence.operator.traits()
     (typical,) = median_misfit(problem, evidence.state.x)
     is_even = CLEARLY * evidence.sample.residual < MEDIAN_TO_SIGMA * typical
@@ -150,7 +166,7 @@ def scattered_outliers(evidence: Evidence) -> Finding | None:
     is_pliant = problem.count < FEW_IN_A_REAL_FIELD * count_unknowns(
         problem, seen_variances(problem)
     )
-    if is_even or is_pliant or traits.single_pattern or traits.dark_field or not evidence.can_refit:
+    if is_even or is_pliant or traits.single_pattern or traits.dark_field:
         return None
     solver = RobustAmplitudeFlow(prior=evidence.request.solver.prior)
     is_random = mixes_at_random(problem.operator)
@@ -169,7 +185,7 @@ def scattered_outliers(evidence: Evidence) -> Finding | None:
 
 
 def _maximum(terms: Blocks) -> Tensor:
-    return reduce(torch.maximum, (block.max() for block in terms))
+    return terms.highest()[0, 0]
 
 
 def _frame_maxima(problem: Problem, terms: Blocks) -> Tensor:
@@ -179,7 +195,7 @@ def _frame_maxima(problem: Problem, terms: Blocks) -> Tensor:
         return _maximum(terms)[None]
     if problem.valid is not None:
         terms = each(lambda block, ok: block.masked_fill(ok == 0, -math.inf), terms, problem.valid)
-    return torch.cat([block.view(-1, math.prod(shape[-ndim:])).amax(1) for block in terms])
+    return problem.frame_sums(terms, Tensor.amax)[0]
 
 
 def _flags(problem: Problem, pixels: Blocks) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchphase._tensors import power, real_product
-from torchphase.diagnosis.evidence import TRIAL_STEPS, Evidence, Finding, short_run
+from torchphase.diagnosis.evidence import TRIAL_STEPS, Evidence, Finding, on_a_part, short_run
 from torchphase.operators.base import Operator, mixes_at_random
 from torchphase.problem.orientations import HALF_TURN, ORIENTATIONS, TRANSPOSE, turn_again
 from torchphase.reconstruction.conditions import NEARLY_SOLVED
@@ -77,7 +77,8 @@ def _is_bright_in_the_middle(evidence: Evidence) -> bool:
     frame = operator.measurement_shape[-operator.frame_ndim :]
     if min(frame) < SHORTEST_AXIS or mixes_at_random(operator):
         return False
-    problem = evidence.problem
+    problem = evidence.part.problem
+    operator = problem.operator
     y = problem.intensity[0].view(-1, *frame)
     # One hot pixel can outshine a whole pattern, whereas a true peak has bright neighbours.
     around = [y.roll(step, axis) for step in (-1, 1) for axis in range(1, y.ndim)]
@@ -92,9 +93,11 @@ def _is_bright_in_the_middle(evidence: Evidence) -> bool:
         )
         return float(values[middle].sum() / values.sum())
 
-    return share(y, 1 / 2) > 1 / 2 + share(model, 1 / 2) or share(y, 1 / 4) > 3 / 4
+    is_bright = share(y, 1 / 2) > 1 / 2 + share(model, 1 / 2) or share(y, 1 / 4) > 3 / 4
+    return evidence.state.frames.team.any(is_bright)
 
 
+@on_a_part
 def wrong_power(evidence: Evidence) -> Finding | None:
     """The data fit much better squared, or as their square root."""
     op = evidence.operator

@@ -3,17 +3,22 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, wraps
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
+from torchphase._tensors import power, ratio
+from torchphase.metrics import best_plane_wave
 from torchphase.operators.base import Operator, mixes_at_random
 from torchphase.problem.base import Problem
+from torchphase.problem.sensitivity import seen_variances
 from torchphase.reconstruction.fit import Fit
 from torchphase.reconstruction.request import Request
 from torchphase.reconstruction.stages import Series, Stage, Start
 from torchphase.reconstruction.state import Goal, Run, Sample, State
+from torchphase.refinement.instrument import automatic, with_detector
 from torchphase.solvers.base import Solver
 
 # The steps of a fit that only has to show which way things go.
@@ -39,6 +44,7 @@ class Evidence:
         over_noise: the misfit over what counting photons leaves, or NaN where that is unknown.
         misfits: it is not just noise.
         is_bent: it follows the brightness.
+        is_part: it stands for a large scan, so x was fitted to more frames than these.
     """
 
     state: State
@@ -47,6 +53,7 @@ class Evidence:
     over_noise: float = math.nan
     misfits: bool = False
     is_bent: bool = False
+    is_part: bool = False
 
     @property
     def sample(self) -> Sample:
@@ -69,9 +76,49 @@ class Evidence:
     @property
     def can_refit(self) -> bool:
         """Whether the data are few enough for a check to fit them again."""
-        return math.prod(self.state.frames.shape) <= LARGEST_REFITTED // (
-            1 if mixes_at_random(self.operator) else 8
-        )
+        most = LARGEST_REFITTED // (1 if mixes_at_random(self.operator) else 8)
+        frames = self.state.frames
+        return self.is_part or (math.prod(frames.shape) <= most and frames.team.size == 1)
+
+    @cached_property
+    def _part_state(self) -> State | None:
+        return None if self.can_refit else self.state.worst_part()
+
+    @property
+    def part(self) -> "Evidence":
+        """Of a large scan, the frames around the one that fits worst; of other data, all."""
+        if self._part_state is None:
+            return self
+        return dataclasses.replace(self, state=self._part_state, is_part=True)
+
+    @cached_property
+    def weights(self) -> Tensor:
+        """One where x gets the most light, and less elsewhere, (*signal_shape)."""
+        variances, shape = seen_variances(self.problem), self.sample.x.shape
+        if self.operator.traits().dark_field:  # its variances are those of the spectrum
+            return torch.ones_like(variances).view(shape)
+        light = ratio(1, variances)
+        return (light / light.max()).square().view(shape)
+
+    @cached_property
+    def contrast(self) -> float:
+        """The spread of x about a plane wave, over its root mean square."""
+        x, weights = self.sample.x, self.weights
+        if x.ndim == 2 and x.is_complex():
+            stride = 1 + max(x.shape) // 512  # a plane wave stays one
+            x, weights = x[::stride, ::stride], weights[::stride, ::stride]
+            wave = best_plane_wave((x * weights).cpu().cdouble())[0]
+            x = x * wave.conj().to(x.dtype).to(x.device)
+        spread = power(x - (x * weights).sum() / weights.sum())
+        return float(ratio((spread * weights).sum(), (power(x) * weights).sum()).sqrt()) or 1.0
+
+    @cached_property
+    def untried(self) -> list[str]:
+        """What `refine="auto"` would try and has not been tried."""
+        done = {*self.state.refined, *self.request.refine}
+        if "auto" in done or self.state.frames.members:
+            return []
+        return automatic(with_detector(self.operator), done)
 
     def aside(self, solver: Solver[Any], tolerance: float = 0.0) -> State:
         """The sample alone, for a trial that is neither counted nor reported."""
@@ -81,6 +128,31 @@ class Evidence:
 
 
 Check = Callable[[Evidence], Finding | None]
+
+
+def on_a_part(check: Check) -> Check:
+    """For a check that costs too much on a large scan, and whose finding holds for all of it."""
+
+    @wraps(check)
+    def quicker(evidence: Evidence) -> Finding | None:
+        part = evidence.part
+        if not part.is_part:
+            return check(evidence)
+        return evidence.state.frames.team.by_the_first(lambda: check(part))
+
+    return quicker
+
+
+def first_on_a_part(check: Check) -> Check:
+    """For a check that must find every bad pixel: it reads a large scan only if a part has one."""
+
+    @wraps(check)
+    def quicker(evidence: Evidence) -> Finding | None:
+        part, team = evidence.part, evidence.state.frames.team
+        is_clear = part.is_part and team.by_the_first(lambda: check(part) is None)
+        return None if is_clear else check(evidence)
+
+    return quicker
 
 
 def short_run(solver: Solver[Any], afresh: bool = True) -> Stage:

@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 
 from torchphase._tensors import power, ratio
-from torchphase.diagnosis.evidence import TRIAL_STEPS, Evidence, Finding, short_run
-from torchphase.diagnosis.uncertainty import POOR_PICTURE, seen_variances
+from torchphase.diagnosis.evidence import TRIAL_STEPS, Evidence, Finding, on_a_part, short_run
+from torchphase.diagnosis.uncertainty import POOR_PICTURE
 from torchphase.diagnosis.uniqueness import cure
-from torchphase.metrics import best_plane_wave
 from torchphase.operators.base import mixes_at_random
 from torchphase.priors.combination import without_denoisers
 from torchphase.problem.misfit import SMALL_SHARE
@@ -22,9 +21,11 @@ from torchphase.reconstruction.fit import Fit
 from torchphase.reconstruction.state import State
 from torchphase.reconstruction.trial import CLEARLY, Better, Try
 from torchphase.refinement.descent import JointDescent
-from torchphase.refinement.instrument import offered, with_detector
 from torchphase.solvers.lbfgs import AmplitudeLBFGS
 from torchphase.solvers.plug_and_play import is_determined
+
+# So many runs of windows show a mesh as well as all do.
+MOST_RUNS = 64
 
 
 def local_minimum(evidence: Evidence) -> Finding | None:
@@ -38,12 +39,13 @@ def local_minimum(evidence: Evidence) -> Finding | None:
     )
 
 
+@on_a_part
 def better_model(evidence: Evidence) -> Finding | None:
     """A short refinement fits clearly better, and changes the picture.
 
     The more it gains, the smaller the change that is worth a warning.
     """
-    if not (names := _untried(evidence)):
+    if not (names := evidence.untried):
         return None
     if evidence.is_bent and "background" in names:
         return _poor_fit(evidence, "and follows the brightness", ["background"])
@@ -51,7 +53,7 @@ def better_model(evidence: Evidence) -> Finding | None:
         return None
     free = (*evidence.state.refined, *names)
     state = evidence.aside(evidence.request.solver)
-    if evidence.request.prior.is_soft:  # without it, x alone would fit better
+    if evidence.request.prior.is_soft or evidence.is_part:  # x alone would fit better
         state = short_run(
             AmplitudeLBFGS(prior=without_denoisers(evidence.request.solver.prior), search=False),
             afresh=False,
@@ -71,7 +73,7 @@ def better_model(evidence: Evidence) -> Finding | None:
 
 def large_error(evidence: Evidence) -> Finding | None:
     """Even if it acted only as noise does, the misfit would hide much of the picture's contrast."""
-    share = evidence.error / _contrast(evidence)
+    share = evidence.error / evidence.contrast
     if not share > POOR_PICTURE:
         return None
     return _poor_fit(evidence, f"enough to spoil {min(share, 1):.0%} of the picture's contrast")
@@ -106,9 +108,9 @@ def raster_mesh(evidence: Evidence) -> Finding | None:
         return None
     slopes = evidence.sample.x * evidence.sample.x.roll((1, 1), (0, 1)).conj()
     # The middle of each window, which is well lit.
-    middles = [path.scan.run(rows).windows(slopes) for rows in path.scan.runs()]
-    height, width = (slice(3 * size // 8, 5 * size // 8 + 1) for size in middles[0].shape[-2:])
-    detail = torch.cat([windows[:, height, width] for windows in middles])
+    height, width = (slice(3 * size // 8, 5 * size // 8 + 1) for size in path.scan._window)
+    runs = path.scan._scans(path.scan.runs()[:MOST_RUNS], slopes)
+    detail = torch.cat([run.windows(slopes)[:, height, width].clone() for run in runs])
     detail = detail - detail.mean()
     share = float(ratio(power(detail.mean(0)).mean(), power(detail).mean()))
     if not share > max(OUTSTANDING / len(detail), POOR_PICTURE / 2):
@@ -117,51 +119,24 @@ def raster_mesh(evidence: Evidence) -> Finding | None:
         "The picture has a mesh that repeats with the scan. On an exact raster, the probe and the "
         "object can trade any periodic pattern. Scan on a spiral or with random offsets, or use a "
         "known probe without refining it (--probe, or --calibration from such a scan).",
-        error=share**0.5 * _contrast(evidence),
+        error=share**0.5 * evidence.contrast,
     )
-
-
-def _weights(evidence: Evidence) -> Tensor:
-    """One where x gets the most light, and less elsewhere, (*signal_shape)."""
-    variances, shape = seen_variances(evidence.problem), evidence.sample.x.shape
-    if evidence.operator.traits().dark_field:  # its variances are those of the spectrum
-        return torch.ones_like(variances).view(shape)
-    light = ratio(1, variances)
-    return (light / light.max()).square().view(shape)
-
-
-def _contrast(evidence: Evidence) -> float:
-    """The spread of x about a plane wave, over its root mean square."""
-    x, weights = evidence.sample.x, _weights(evidence)
-    if x.ndim == 2 and x.is_complex():
-        x = x * best_plane_wave((x * weights).cpu().cdouble())[0].conj().to(x.dtype).to(x.device)
-    spread = power(x - (x * weights).sum() / weights.sum())
-    return float(ratio((spread * weights).sum(), (power(x) * weights).sum()).sqrt()) or 1.0
 
 
 def _difference(evidence: Evidence, first: Tensor, second: Tensor) -> float:
     """Between two pictures, but for a complex factor, as a share of the contrast."""
     if first.shape != second.shape:
         return 1.0  # windows have moved past the edge
-    weights = _weights(evidence)
+    weights = evidence.weights
     overlap = power((first.conj() * second * weights).sum())
     sizes = (power(first) * weights).sum() * (power(second) * weights).sum()
-    return float((1 - ratio(overlap, sizes)).relu().sqrt()) / _contrast(evidence)
-
-
-def _untried(evidence: Evidence) -> list[str]:
-    """What `refine="auto"` would try and has not been tried."""
-    done = {*evidence.state.refined, *evidence.request.refine}
-    if "auto" in done or evidence.state.frames.members:
-        return []
-    choices = offered(with_detector(evidence.operator))
-    return [name for name, quantity in choices.items() if quantity.automatic and name not in done]
+    return float((1 - ratio(overlap, sizes)).relu().sqrt()) / evidence.contrast
 
 
 def _promising(evidence: Evidence, names: list[str]) -> list[str]:
     """Those along which the loss falls more than by chance, the steepest first."""
     with contextlib.suppress(RuntimeError, TypeError):
-        model = evidence.state.model()
+        model = evidence.part.state.model()
         problem = model.joint_problem(names)
         ranked = sorted(zip(problem.promises(problem.pack(model.x)), names, strict=True))[::-1]
         return [name for share, name in ranked if share > max(SMALL_SHARE, ranked[0][0] / 4)]
@@ -170,7 +145,7 @@ def _promising(evidence: Evidence, names: list[str]) -> list[str]:
 
 def _poor_fit(evidence: Evidence, reason: str, causes: list[str] | None = None) -> Finding:
     """The evidence of harm, and what is still to be tried, the most promising first."""
-    op, names, steps = evidence.operator, _untried(evidence), []
+    op, names, steps = evidence.operator, evidence.untried, []
     if causes := causes or (names and _promising(evidence, names)):
         steps.append(f"refine={causes} (--refine {','.join(causes)})")
     if names:

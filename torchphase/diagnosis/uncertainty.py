@@ -13,10 +13,11 @@ from torchphase.operators.base import mixes_at_random
 from torchphase.problem.base import Problem
 from torchphase.problem.misfit import SMALL_SHARE, summarise
 from torchphase.problem.outliers import find_outliers
-from torchphase.problem.sensitivity import Jacobian, smooth_phase_variances
+from torchphase.problem.sensitivity import Jacobian, seen_variances, smooth_phase_variances
 from torchphase.reconstruction.request import Request
 from torchphase.reconstruction.result import Status
 from torchphase.reconstruction.state import State
+from torchphase.refinement.subsets import has_parts
 
 # Below these residuals not even a wrong model can spoil the picture.
 HARMLESS, HARMLESS_IN_IMAGING = 1.5e-3, 1e-4
@@ -32,7 +33,8 @@ def gather_evidence(state: State, request: Request) -> list[Evidence]:
         Evidence(state.take([row]), request, own.error) for row, own in enumerate(state.samples)
     ]
     rows = [row for row, sample in enumerate(state.samples) if sample.status != Status.SOLVED]
-    size = 1 if state.frames.members else state.frames.group_size(state.operator)
+    is_alone = state.frames.members or has_parts(state.operator)
+    size = 1 if is_alone else state.frames.group_size(state.operator)
     for group in (rows[start : start + size] for start in range(0, len(rows), size)):
         _weigh(state.take(group), [cases[row] for row in group])
     return cases
@@ -50,30 +52,24 @@ def _weigh(state: State, cases: list[Evidence]) -> None:
         variances = variances * (z != 0).any(0)
     # A soft prior keeps x from fitting the noise.
     absorbing = 0 if problem.prior.is_soft else count_unknowns(problem, variances)
-    misfit = summarise(problem, z, residual, absorbing)
-    errors = noise_error(problem, z, misfit.variance, variances).nan_to_num(math.inf)
+    part = cases[0].part
+    sampled = (
+        (part.problem, part.z) if part.is_part and not solver.rejects_outliers else (problem, z)
+    )
+    share = float(sampled[0].count[0] / problem.count[0]) if part.is_part else 1
+    misfit = summarise(*sampled, residual, absorbing * share)
+    errors = noise_error(problem, z, misfit.variance, variances, sampled).nan_to_num(math.inf)
     is_sturdy = mixes_at_random(operator) or operator.traits().dark_field
     harmless = HARMLESS if is_sturdy else HARMLESS_IN_IMAGING
     # Without direct evidence, noise is no excuse for a poor picture.
     is_fine = misfit.is_noise & (misfit.is_explained | (errors < POOR_PICTURE))
     columns = [errors, misfit.over_noise, is_fine | (residual[:, 0] < harmless), misfit.is_bent]
-    for case, (error, times, fine, bent) in zip(
-        cases, torch.stack(columns, 1).tolist(), strict=True
-    ):
+    table = state.frames.team.by_the_first(torch.stack(columns, 1).tolist)
+    for case, (error, times, fine, bent) in zip(cases, table, strict=True):
         sample, case.over_noise, case.is_bent = case.sample, times, bool(bent)
         case.error = min(max(case.error, error), math.sqrt(2))
         is_short = is_cut_off(state, sample) and sample.residual > harmless
         case.misfits = not fine or is_short or sample.status == Status.DIVERGED
-
-
-def seen_variances(problem: Problem) -> Tensor:
-    """The diagonal of (AᴴA)⁻¹, (n,), and zero where x is not asked for or not seen."""
-    _, inverse, undamped = problem.operator.balance(problem.precision, problem.device)
-    inverse = inverse if undamped is None else undamped
-    variances = (inverse.diagonal() if inverse.ndim == 2 else inverse).real.expand(problem.size)
-    for mask in (problem.operator.seen_pixels(), problem.prior.support(problem.device)):
-        variances = variances if mask is None else variances * mask.to(problem.device).flatten()
-    return variances
 
 
 def count_unknowns(problem: Problem, variances: Tensor) -> int:
@@ -81,11 +77,13 @@ def count_unknowns(problem: Problem, variances: Tensor) -> int:
     return int((variances > 0).sum()) * (1 + problem.dtype.is_complex)
 
 
-def noise_error(problem: Problem, z: Tensor, variance: Tensor, variances: Tensor) -> Tensor:
+def noise_error(
+    problem: Problem, z: Tensor, variance: Tensor, variances: Tensor, part: tuple[Problem, Tensor]
+) -> Tensor:
     """√(σ²·tr (JᵀJ)⁻¹)/‖z‖, (B,): the error that white noise of this variance leaves.
 
     The trace is that of a random matrix with the operator's column norms, to which holograms and
-    scans add their smooth phase.
+    scans add their smooth phase. That is measured on the problem and the z of a `part`.
     """
     unknowns, pixels = count_unknowns(problem, variances), problem.count
     everything = problem.operator.measurement_shape
@@ -104,7 +102,7 @@ def noise_error(problem: Problem, z: Tensor, variance: Tensor, variances: Tensor
         if has_gaps.any():  # a hologram's pixels are local, so it matters where the gaps lie
             squared = squared.maximum(has_gaps * ratio(_sampled_trace(problem, z), energy))
     if problem.has_smooth_phase:
-        squared = squared + smooth_phase_variances(problem, z).mean(1, keepdim=True)
+        squared = squared + smooth_phase_variances(*part).mean(1, keepdim=True)
     return root(squared[:, 0] * variance)
 
 

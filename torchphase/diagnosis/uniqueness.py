@@ -14,14 +14,13 @@ from torchphase.diagnosis.uncertainty import (
     POOR_PICTURE,
     TRACING_STEPS,
     count_unknowns,
-    seen_variances,
 )
 from torchphase.metrics import registered_error
 from torchphase.operators.base import Operator, mixes_at_random
 from torchphase.problem.base import Problem
 from torchphase.problem.misfit import EXPLAINED, SMALL_SHARE
 from torchphase.problem.outliers import OUTSTANDING
-from torchphase.problem.sensitivity import Jacobian
+from torchphase.problem.sensitivity import Jacobian, seen_variances
 from torchphase.reconstruction.conditions import FEW_IN_A_REAL_FIELD, FEWEST_IN_A_REAL_FIELD
 from torchphase.reconstruction.result import Status
 

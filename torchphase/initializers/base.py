@@ -17,7 +17,7 @@ class Initializer(nn.Module):
     ) -> Tensor:
         """The guess for y of shape (..., *measurement_shape), as (..., *signal_shape)."""
         batch = prepare(y, op, valid=valid)
-        frames = batch.frames()
+        frames = batch.frames
         problems = (Problem(frames.take(rows), op, seed=seed) for rows in frames.groups(op))
         return batch.restore(torch.cat([item.to_signal(self.guess(item)) for item in problems]))
 
@@ -80,6 +80,8 @@ def informed_guess(problem: Problem) -> Tensor | None:
     """The start that the operator makes from the data, if it makes one."""
     operator = problem.operator
     if not (operator.traits().near_field or operator.traits().dark_field) or operator.traits().scan:
+        return None
+    if problem.sweep.is_streamed:
         return None
     y = problem.signal_intensity.joined().unflatten(1, operator.measurement_shape)
     if problem.valid is not None:  # fill the gaps with each frame's mean

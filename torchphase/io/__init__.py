@@ -10,8 +10,10 @@ from torchphase.io.loading.problem import load_problem
 from torchphase.io.photographs import list_images, read_image, write_image
 from torchphase.io.problems import StoredProblem, save_problem
 from torchphase.io.results import draw_result, load_result, save_result
+from torchphase.problem.lazy import LazyFrames
 
 __all__ = [
+    "LazyFrames",
     "StoredProblem",
     "draw_result",
     "list_images",

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchphase.io.folders import FRAME_GROUPS, expand_files, is_many, split_key
+from torchphase.io.formats.compressed import uncompressed
 from torchphase.io.formats.containers import CONTAINERS, file_kind, numeric, read_npy
 from torchphase.io.formats.rasters import (
     read_frames,
@@ -37,11 +38,13 @@ class Stored(NamedTuple):
     Attributes:
         origin: "matlab", "frames" (stacked along the first axis) or "array".
         key: its name in a file of several arrays.
+        columns: their names, if it is a table with a header.
     """
 
     values: np.ndarray
     origin: str
     key: str = ""
+    columns: tuple[str, ...] = ()
 
 
 def read_array(
@@ -50,8 +53,9 @@ def read_array(
     """Read numbers with their stored type and values.
 
     Args:
-        source: a .npy, .npz, .mat, HDF5, CXI, TIFF, PNG, CSV or text file; "file:key" for one array
-            of several; or a folder, a glob or a list of frames, stacked along a new first axis.
+        source: a .npy, .npz, .mat, HDF5, CXI, TIFF, PNG, CSV or text file, which may be gzipped;
+            "file:key" for one array of several; or a folder, a glob or a list of frames, stacked
+            along a new first axis.
             Folders and globs are taken in natural order, 2 before 10.
         decimal: the decimal mark of a text file, "." or ","; needed only where it is ambiguous.
         max_bytes: refuse an array whose declared size is larger.
@@ -68,7 +72,8 @@ def read_stored(
     path, key = split_key(source)
     if is_many(path):
         return _stack(expand_files([source], *FRAME_GROUPS), names, decimal, max_bytes)
-    stored = _read_file(existing_file(path), key, names, decimal, max_bytes)
+    with uncompressed(existing_file(path), max_bytes) as file:
+        stored = _read_file(file, key, names, decimal, max_bytes)
     return stored._replace(values=numeric(stored.values, source))
 
 
@@ -91,7 +96,8 @@ def _read_file(
     if path.suffix.lower() == ".npy":
         raise RefusedError(f"{path} is truncated, pickled or not a .npy file; use numpy.save")
     columns_expected = bool({"matrix", "positions"} & set(names))
-    return Stored(read_text(path, decimal, columns_expected, max_bytes), "matlab")
+    values, columns = read_text(path, decimal, columns_expected, max_bytes)
+    return Stored(values, "matlab", columns=columns)
 
 
 def _stack(
@@ -99,7 +105,7 @@ def _stack(
 ) -> Stored:
     if not sources:
         raise RefusedError("the list of frames is empty")
-    first, _, key = read_stored(sources[0], names, decimal, max_bytes)
+    first, _, key, _ = read_stored(sources[0], names, decimal, max_bytes)
     check_size(
         f"the stack from {sources[0]}", (len(sources), *first.shape), first.itemsize, max_bytes
     )

@@ -10,9 +10,9 @@ from typing import Any
 
 from torchphase.io.formats.rasters import IMAGE_SUFFIXES
 from torchphase.io.guards import PathLike, RefusedError
-from torchphase.io.layouts.ptychodus import parameter_file
+from torchphase.io.layouts.recognition import parameter_file
 
-CONTAINER_SUFFIXES = (".npz", ".mat", ".h5", ".hdf5", ".hdf", ".cxi", ".nxs")
+CONTAINER_SUFFIXES = (".npz", ".mat", ".h5", ".hdf5", ".hdf", ".cxi", ".nxs", ".ptyd")
 _TIFF = (".tif", ".tiff")
 # A folder of frames is taken for the first of these groups that it holds; other files are strays.
 FRAME_GROUPS = (_TIFF, (".npy",), IMAGE_SUFFIXES, CONTAINER_SUFFIXES, (".csv",), (".txt",))
@@ -70,6 +70,11 @@ def _visible_files(path: Path) -> list[Path]:
     return [file for file in found if file.is_file() and not file.name.startswith(".")]
 
 
+def _suffix(file: Path) -> str:
+    """That of the content, if the file is gzipped."""
+    return Path(file.name.lower().removesuffix(".gz")).suffix
+
+
 def list_files(
     place: PathLike, *groups: Collection[str], without: Collection[Path] = ()
 ) -> list[Path]:
@@ -80,7 +85,7 @@ def list_files(
     files = _visible_files(path)
     files = [file for file in files if file.resolve() not in without] if without else files
     for group in groups:
-        if chosen := [file for file in files if file.suffix.lower() in group]:
+        if chosen := [file for file in files if _suffix(file) in group]:
             return natural_order(chosen)
     if files and not path.is_dir():  # a glob may name any suffix
         return natural_order(files)

@@ -18,6 +18,7 @@ from torchphase.operators.base import Operator
 from torchphase.priors.combination import as_prior
 from torchphase.priors.constraints import Support
 from torchphase.problem.batch import prepare
+from torchphase.problem.lazy import LazyFrames
 from torchphase.reconstruction.request import Reading
 from torchphase.reconstruction.result import Result
 
@@ -27,7 +28,8 @@ class StoredProblem:
     """Measurements in the form that `reconstruct` takes.
 
     Attributes:
-        y: intensities, (..., *measurement_shape), dark-subtracted and with DC at index 0.
+        y: intensities, (..., *measurement_shape), dark-subtracted and with DC at index 0. They
+            are a tensor, or `LazyFrames` if they were loaded with `lazy=`.
         operator: the operator.
         valid: the pixels to trust, if some are not; broadcasts to y.
         truth: the signal, if the file has it.
@@ -38,9 +40,10 @@ class StoredProblem:
         pixel_size: the object's pixel in metres, (row, column), if it is known.
         orientation: how the stored frames were turned.
         probe_from_data: the probe was made from the mean frame.
+        acquisition: see `Result.acquisition`.
     """
 
-    y: Tensor
+    y: Any
     operator: Operator
     valid: Tensor | None = None
     truth: Tensor | None = None
@@ -51,6 +54,7 @@ class StoredProblem:
     pixel_size: tuple[float, ...] | None = None
     orientation: str = "none"
     probe_from_data: bool = False
+    acquisition: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def reconstruct(self, solver: Any = None, **options: Any) -> Result:
         """`reconstruct` with this problem's valid pixels, support, refinement and pixel size."""
@@ -61,14 +65,20 @@ class StoredProblem:
         options = {"valid": self.valid, "refine": self.refine} | options
         turned = orientation_number(self.orientation)
         reading = Reading(self.y, turned, is_probe_guessed=self.probe_from_data)
-        result = reconstruct(reading, self.operator, solver, **options)
-        return dataclasses.replace(result, pixel_size=self.pixel_size or result.pixel_size)
+        return self._described(reconstruct(reading, self.operator, solver, **options))
+
+    def _described(self, result: Result) -> Result:
+        """The result with what only the file knows."""
+        pixel = self.pixel_size or result.pixel_size
+        return dataclasses.replace(result, pixel_size=pixel, acquisition=self.acquisition)
 
     def to(
         self, device: torch.device | str, precision: torch.dtype | None = None
     ) -> "StoredProblem":
         """The problem on a device, and in a precision. The operator changes in place."""
-        items = {k: v for k, v in vars(self).items() if isinstance(v, Tensor | Operator)}
+        items = {
+            k: v for k, v in vars(self).items() if isinstance(v, Tensor | LazyFrames | Operator)
+        }
         if precision is not None:
             items["y"] = self.y.to(precision)
             items["operator"] = (

@@ -1,6 +1,7 @@
 """Result files, and the figure of a result."""
 
 import contextlib
+import functools
 import json
 import math
 import re
@@ -24,6 +25,8 @@ from torchphase.io.guards import (
     existing_file,
     reading,
 )
+from torchphase.io.layouts import cxi, ptychodus
+from torchphase.io.layouts.exports import scan_result
 from torchphase.io.operator_fields import described
 from torchphase.io.photographs import write_image
 from torchphase.io.writing import (
@@ -38,7 +41,7 @@ from torchphase.metrics import align_phase
 from torchphase.plotting.pictures import length_unit
 from torchphase.reconstruction.result import Result, Status
 
-RESULT_SUFFIXES = (*ARRAY_SUFFIXES, ".tif", ".tiff", ".png")
+RESULT_SUFFIXES = (*ARRAY_SUFFIXES, ".cxi", ".tif", ".tiff", ".png")
 # The share of an image that may be imaginary or negative for its modulus to say it all.
 NEGLIGIBLE_PHASE = 0.01
 # The line of an ImageJ description that holds our metadata.
@@ -53,7 +56,7 @@ _RECORDED = (
     "estimated_error",
     "pixel_size",
 )
-_ARRAYS = ("history", "rejected", "suspect", "inlier_residual")
+_ARRAYS = ("history", "rejected", "suspect", "inlier_residual", "over_noise")
 NOMINAL_POSITIONS = "nominal_positions"
 
 
@@ -70,7 +73,16 @@ def check_result_destination(path: PathLike, overwrite: bool) -> Path:
     return file
 
 
-def save_result(path: PathLike, result: Result, *, overwrite: bool = False) -> None:
+def other_layout(file: Path, product: bool) -> str | None:
+    """In words, the other program's layout that a result's file is to have, if any."""
+    if product and file.suffix.lower() not in (".h5", ".hdf5"):
+        raise ValueError(f"a ptychodus product is an HDF5 file; write {file.with_suffix('.h5')}")
+    return "ptychodus product" if product else {".cxi": "CXI image"}.get(file.suffix.lower())
+
+
+def save_result(
+    path: PathLike, result: Result, *, overwrite: bool = False, product: bool = False
+) -> None:
     """Write a result atomically, with its solver, settings, seed and version.
 
     x is stored with the global phase that makes it most nearly real and positive.
@@ -78,9 +90,11 @@ def save_result(path: PathLike, result: Result, *, overwrite: bool = False) -> N
     Args:
         path: .npz, .mat, .h5 and .hdf5 hold everything. A float .tif holds x, or its amplitude and
             then its phase, and gives ImageJ the pixel size. A .png shows the amplitude, and
-            NAME_phase.png any phase.
+            NAME_phase.png any phase. A .cxi file of a scan holds what .h5 does, and CXI images of
+            the probe and the object.
         result: from `reconstruct`.
         overwrite: replace an existing file.
+        product: make the .h5 file of a scan a ptychodus product too.
     """
     file = check_result_destination(path, overwrite)
     x = align_phase(result.x, ndim=len(result.operator.signal_shape))
@@ -96,8 +110,12 @@ def save_result(path: PathLike, result: Result, *, overwrite: bool = False) -> N
         | {name: json.dumps(text) for name, text in texts.items()}
         | {name: getattr(result, name) for name in _RECORDED}
     )
-    if file.suffix.lower() in ARRAY_SUFFIXES:
-        write_arrays(file, _arrays(result, x, record) | as_arrays({"phase": phase}), overwrite)
+    layout, add = other_layout(file, product), None
+    if layout is not None:
+        writer = ptychodus.write_product if product else cxi.write_images
+        add = functools.partial(writer, scan=scan_result(result, x, layout))
+    if add is not None or file.suffix.lower() in ARRAY_SUFFIXES:
+        write_arrays(file, _arrays(result, x, record) | as_arrays({"phase": phase}), overwrite, add)
     else:
         write = _write_png if file.suffix.lower() == ".png" else _write_tiff
         write(file, x, phase, {key: value.tolist() for key, value in record.items()}, overwrite)
@@ -144,7 +162,7 @@ def _write_tiff(
     planes = torch.stack([x.abs(), x.angle() if phase is None else phase]) if x.is_complex() else x
     metadata = {"torchphase": record, "polar": x.is_complex(), "planes": list(planes.shape)}
     with atomic(file, None, overwrite) as scratch:
-        pages = np.atleast_2d(planes.numpy(force=True))
+        pages = np.atleast_2d(planes.float().numpy(force=True))  # ImageJ opens no doubles
         options = {"metadata": metadata}
         if "pixel_size" in record and len(record["pixel_size"]) == 2:
             options = _for_imagej(pages.shape, record["pixel_size"], metadata)
@@ -155,7 +173,7 @@ def _write_tiff(
 def _for_imagej(
     shape: tuple[int, ...], pixel_size: list[float], metadata: dict[str, Any]
 ) -> dict[str, Any]:
-    """Options for a TIFF that ImageJ opens to scale. tifffile's own mode refuses float64."""
+    """Options for a TIFF that ImageJ opens to scale. tifffile's own mode would drop the record."""
     size, unit = length_unit(min(pixel_size))
     count = math.prod(shape[:-2])
     lines = {

@@ -58,7 +58,9 @@ def check_operators(module: nn.Module, max_bytes: int) -> None:
         if isinstance(part, Operator):
             padded = np.add(part.signal_shape, 2 * np.asarray(getattr(part, "padding", 0)))
             check_size("the signal", padded.tolist(), 8, max_bytes)
-            check_size("the measurement", part.measurement_shape, 1, max_bytes)
+            # A scan's frames may stay on disk, and its positions are real arrays.
+            has_positions = part._scan_path is not None
+            check_size("the measurement", part.measurement_shape[has_positions:], 1, max_bytes)
 
 
 def check_tensors(content: Any, what: object, max_bytes: int) -> None:

@@ -4,7 +4,7 @@ import contextlib
 import json
 import os
 import secrets
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -74,9 +74,17 @@ def write_figure(path: PathLike, figure: Any, overwrite: bool) -> None:
         figure.savefig(scratch, dpi=90, format="png", bbox_inches="tight")
 
 
-def write_arrays(path: PathLike, arrays: Mapping[str, np.ndarray], overwrite: bool) -> None:
-    """Named arrays of numbers or strings, as .npz, .mat or HDF5 by the suffix."""
-    with atomic(path, ARRAY_SUFFIXES, overwrite) as scratch:
+def write_arrays(
+    path: PathLike,
+    arrays: Mapping[str, np.ndarray],
+    overwrite: bool,
+    add: Callable[[Any], None] | None = None,
+) -> None:
+    """Named arrays of numbers or strings, as .npz, .mat or HDF5 by the suffix.
+
+    `add` writes another program's layout into the open HDF5 file too.
+    """
+    with atomic(path, ARRAY_SUFFIXES if add is None else None, overwrite) as scratch:
         suffix = scratch.suffix.lower()
         if suffix == ".npz":
             with scratch.open("wb") as file:
@@ -90,6 +98,8 @@ def write_arrays(path: PathLike, arrays: Mapping[str, np.ndarray], overwrite: bo
                 for key, array in arrays.items():
                     is_text = array.dtype.kind == "U"
                     store[key] = array.astype(h5py.string_dtype()) if is_text else array
+                if add is not None:
+                    add(store)
 
 
 def _write_mat(path: Path, arrays: Mapping[str, np.ndarray]) -> None:

@@ -252,8 +252,8 @@ class _Gains(Refinable):
         return (torch.ones(()) if self.owner.gains is None else self.owner.gains).expand(shape)
 
     def curvature(self, evidence: Evidence) -> Tensor:
-        light = evidence.intensity().flatten(-self.owner.frame_ndim).sum((0, -1)).relu()
         gains = self.read()
+        light = evidence.frame_light().sum(0).relu().view(gains.shape)
         return (light + 1e-3 * light.mean()) / (gains + 0.1 * gains.mean()).square()
 
     def fix_gauge(self, x: Tensor, before: Tensor, is_free: bool) -> Tensor:
@@ -270,6 +270,8 @@ class _Background(Refinable):
         return torch.zeros(()) if self.owner.background is None else self.owner.background
 
     def curvature(self, evidence: Evidence) -> Tensor:
+        if not self.read().ndim:
+            return evidence.x.real.new_ones(())
         y = evidence.intensity().relu()
         inverse = (y + 0.1 * y.flatten()[:: 1 + y.numel() // 9973].median() + 1e-6).reciprocal()
         return inverse.sum_to_size(self.read().shape)

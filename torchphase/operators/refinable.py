@@ -11,10 +11,14 @@ from torchphase._tensors import power, ratio
 
 
 class Evidence(NamedTuple):
-    """The estimate (B, *signal_shape), and a way to get the intensities, at mean one each."""
+    """The estimate (B, *signal_shape), and ways to get the intensities, at mean one each.
+
+    `frame_light` gives only their sum over each frame, (B, frames), which needs no large array.
+    """
 
     x: Tensor
     intensity: Callable[[], Tensor]
+    frame_light: Callable[[], Tensor]
 
 
 class Refinable:

@@ -17,7 +17,7 @@ from torchphase._tensors import dot, power, ratio, real_product, root, tracks_gr
 from torchphase.operators.base import Operator
 from torchphase.operators.row_blocks import RowBlock
 from torchphase.priors.combination import CombinedPrior
-from torchphase.problem.blocks import Blocks, each
+from torchphase.problem.blocks import Blocks, LazyBlocks, each
 from torchphase.problem.frames import Frames
 from torchphase.problem.preconditioning import Preconditioning
 from torchphase.problem.sweep import Sweep
@@ -41,7 +41,7 @@ class Field:
     def stored(self) -> "Field":
         """The field computed and kept, for methods that pass over it more than once."""
         pairs = list(zip(self.values, self.power, strict=True))
-        return Field(Blocks([pair[0] for pair in pairs]), Blocks([pair[1] for pair in pairs]))
+        return Field(*(Blocks(own, self.values.team) for own in zip(*pairs, strict=True)))
 
 
 def select(value: Any, keep: Tensor, repeats: bool = False) -> Any:
@@ -54,7 +54,8 @@ def select(value: Any, keep: Tensor, repeats: bool = False) -> Any:
             return value.expand(len(keep), *value.shape[1:])
         return value[keep] if len(value) > 1 else value
     if isinstance(value, Blocks):
-        return Blocks([select(block, keep, repeats) for block in value])
+        chosen = each(select, value, keep, repeats)
+        return chosen if isinstance(value, LazyBlocks) else chosen.stored()
     if isinstance(value, tuple | list):
         return type(value)(select(item, keep, repeats) for item in value)
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
@@ -120,35 +121,49 @@ class Problem(Preconditioning):
         self.dtype = self.precision if is_real else self.precision.to_complex()
         self.size = math.prod(operator.signal_shape)
         self.floor = torch.finfo(self.precision).eps ** 2
-        self._cut_for = len(frames)
-        self.sweep = Sweep(operator, len(frames), self.dtype, self.device)
-
-        counts, masks = zip(*(frames.block(part.rows) for part in self.sweep.parts), strict=True)
-        self._raw = Blocks([y.flatten(1) for y in counts])
-        self.valid: Blocks | None = None
-        self.count = counts[0].new_full((len(frames), 1), math.prod(frames.shape))
-        if masks[0] is not None:
-            self.valid = Blocks([mask.to(self.precision).flatten(1) for mask in masks])
-            self.count = self.valid.total().clamp_min(1).expand(len(frames), 1)
+        self.frames = frames
+        self.sweep = Sweep(operator, len(frames), self.dtype, self.device, frames)
+        self._read(frames)
         # The result does not depend on this factor, so no gradient need pass through it.
-        light = each(lambda block: block.detach().clamp_min(0), self._raw).total() / self.count
+        if frames.is_streamed:
+            light = frames.totals.light.sum(1, keepdim=True) / self.count
+        else:
+            light = each(lambda block: block.detach().clamp_min(0), self._raw).total() / self.count
         self.dark = light == 0
         self._brightness = light = light + self.dark
         self.scale = light.sqrt()
         self.background: Blocks | None = None
         if self.sweep.readout is not None and self.sweep.readout.background is not None:
             added = self.sweep.split(self.sweep.readout.background.to(self.precision))
-            self.background = each(torch.div, added, light).stored()
+            self.background = self.sweep.kept(each(torch.div, added, light))
         self._frame_weights = self._weigh_frames() if operator.traits().dark_field else None
-        if tracks_gradient(
-            counts[0]
-        ):  # the first use may be under no_grad, which would cut the graph
+        # The first use may be under no_grad, which would cut the graph.
+        if not frames.is_streamed and tracks_gradient(self._raw[0]):
             self.intensity, self.amplitude, self.energy  # noqa: B018
         if checkpointing:  # a step must do the same work when it is recomputed, so fill the caches
             for name in ("intensity", "energy", "gain", "inverse_row_variance", "row_weights"):
                 getattr(self, name)
             if self.frame_weights is not None:
                 self._sample_inverse  # noqa: B018
+
+    def _read(self, frames: Frames) -> None:
+        """Set `_raw`, `valid` and `count`."""
+        pairs: Any = self.sweep.kept(self.sweep.by_part(lambda part: frames.block(part.rows)))  # type: ignore[arg-type, return-value]
+        self._raw = self.sweep.kept(each(lambda pair: pair[0].flatten(1), pairs))
+        self.valid: Blocks | None = None
+        self.count = self._raw[0].new_full((len(frames), 1), math.prod(frames.shape))
+        if frames.is_streamed and frames.valid_counts() == [math.prod(frames.shape)] * len(frames):
+            return
+        if not frames.is_streamed and pairs[0][1] is None:
+            return
+
+        def trusted(pair: tuple[Tensor, Tensor | None]) -> Tensor:
+            y, valid = pair
+            return (torch.ones_like(y) if valid is None else valid.to(y.dtype)).flatten(1)
+
+        self.valid = self.sweep.kept(each(trusted, pairs))
+        counted = frames.totals.pixels.sum(1, True) if frames.is_streamed else self.valid.total()
+        self.count = counted.clamp_min(1).expand(len(frames), 1)
 
     def _weigh_frames(self) -> Tensor:
         """(B, J): one over each frame's mean amplitude, which is fair to the dim frames.
@@ -157,7 +172,7 @@ class Problem(Preconditioning):
         their square the dim frames' noise would.
         """
         pixels = self.frame_sums(self.valid or self.even_weights).clamp_min(1)
-        amplitude = self.masked(each(Tensor.detach, self.amplitude)).stored()
+        amplitude = self.sweep.kept(self.masked(each(Tensor.detach, self.amplitude)))
         levels = self.frame_sums(amplitude) / pixels
         weights = (levels + DIMMEST_FRAME * levels.amax(1, keepdim=True)).reciprocal()
         energies = self.frame_sums(each(torch.square, amplitude))
@@ -197,7 +212,7 @@ class Problem(Preconditioning):
     def _use(self, operator: Operator) -> None:
         """Change to the operator of fewer samples, and forget what came from the old one."""
         self.operator = operator
-        self.sweep = Sweep(operator, self._cut_for, self.dtype, self.device)
+        self.sweep = Sweep(operator, len(self.frames), self.dtype, self.device, self.frames)
         for name in ("_balance", "_row_variance", "inverse_row_variance", "row_blocks"):
             vars(self).pop(name, None)
 
@@ -249,13 +264,19 @@ class Problem(Preconditioning):
         """The mean over the valid pixels."""
         return self.masked(terms).total() / self.count
 
-    def frame_sums(self, terms: Blocks) -> Tensor:
-        """The sum over each frame, (B, frames)."""
+    def frame_sums(self, terms: Blocks, reduction: Callable[..., Tensor] = Tensor.sum) -> Tensor:
+        """The sum, or another reduction, over each of several frames, (B, frames)."""
         shape, ndim = self.operator.measurement_shape, self.operator.frame_ndim
         if len(shape) == ndim:
             return terms.total()
         pixels = math.prod(shape[-ndim:])
-        return torch.cat([block.unflatten(1, (-1, pixels)).sum(2) for block in terms], dim=1)
+        sums = (reduction(block.unflatten(1, (-1, pixels)), 2) for block in terms)
+        if not self.sweep.is_streamed:
+            return torch.cat(list(sums), dim=1)
+        table = self.scale.new_zeros(len(self), shape[0], math.prod(shape[1:-ndim]))
+        for part, own in zip(self.sweep.parts, sums, strict=True):
+            table[:, part.rows] = own.unflatten(1, (-1, table.shape[2]))
+        return self.sweep.team.sum(table.flatten(1))
 
     def over_frames(self, values: Tensor) -> Tensor:
         """A value (B, frames) at every pixel of its frame, (B, *measurement_shape)."""
@@ -295,11 +316,11 @@ class Problem(Preconditioning):
         response = self.sweep.response
         if response is None and self.background is None:
             return self.amplitude, self.valid
-        light = self.signal_intensity
+        light, kept = self.signal_intensity, self.sweep.kept
         if response is None:
-            return each(root, light).stored(), self.valid
-        known = self.masked(each(lambda factor: (factor > 0).to(factor.dtype), response)).stored()
-        return each(lambda y, factor: root(ratio(y, factor)), light, response).stored(), known
+            return kept(each(root, light)), self.valid
+        known = kept(self.masked(each(lambda factor: (factor > 0).to(factor.dtype), response)))
+        return kept(each(lambda y, factor: root(ratio(y, factor)), light, response)), known
 
     @cached_property
     def row_blocks(self) -> list[RowBlock]:
@@ -309,7 +330,7 @@ class Problem(Preconditioning):
     @cached_property
     def block_targets(self) -> list[tuple[Tensor, Tensor | None]]:
         """`light_amplitude` for each of the row blocks."""
-        target, valid = self.light_amplitude
+        target, valid = (None if own is None else own.stored() for own in self.light_amplitude)
         return [
             (self.at_rows(target, b.rows), self.at_rows(valid, b.rows)) for b in self.row_blocks
         ]
@@ -324,6 +345,8 @@ class Problem(Preconditioning):
     @cached_property
     def energy(self) -> Tensor:
         """‖√y‖². Normalisation makes it the number of valid pixels, but it carries a gradient."""
+        if self.sweep.is_streamed:
+            return self.count
         return each(lambda block: dot(block, block), self.amplitude).total()
 
     @cached_property
@@ -334,6 +357,9 @@ class Problem(Preconditioning):
     @cached_property
     def read_noise(self) -> Tensor:
         """The root mean square of the negative intensities, which only additive noise makes."""
+        if self.sweep.is_streamed:
+            _, _, count, squares = (own.sum(1, keepdim=True) for own in self.frames.totals)
+            return root(ratio(squares, count)) / self._brightness
         negative = each(lambda block: block.detach().clamp_max(0), self.intensity)
         squares = each(torch.square, negative).total()
         return root(ratio(squares, -each(torch.sign, negative).total()))

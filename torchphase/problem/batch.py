@@ -3,14 +3,25 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchphase._tensors import ArrayLike, as_floating, as_tensor, precision_of, to_precision
+from torchphase._tensors import (
+    ArrayLike,
+    as_counts,
+    as_floating,
+    as_tensor,
+    precision_of,
+    to_precision,
+)
 from torchphase.operators.base import Operator
-from torchphase.problem.frames import Frames
+from torchphase.problem.frames import LARGEST_COPIED, Frames
+from torchphase.problem.lazy import LazyFrames
+from torchphase.problem.team import ALONE, Team
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,19 +30,29 @@ class Batch:
 
     `shape` is the caller's batch shape, and `accuracy` the lower of the precisions of the data
     as it came and of the operator. With a batched operator, `members` says which of its samples
-    each one is.
+    each one is. A large scan stays in its own type and place, or lazy; `like` has the precision
+    and the device of the work.
     """
 
-    y: Tensor
+    y: Any
     valid: Tensor | None
     x0: Tensor | None
     shape: tuple[int, ...]
     accuracy: torch.dtype
+    like: Tensor
     members: Sequence[int] = ()
+    team: Team = ALONE
 
+    @property
+    def is_lazy(self) -> bool:
+        """Whether y is still in its file."""
+        return isinstance(self.y, LazyFrames)
+
+    @cached_property
     def frames(self) -> Frames:
         """The measurements."""
-        return Frames(self.y, self.valid, self.members)
+        y = self.y._within(self.team.share(len(self.y))) if self.is_lazy else self.y
+        return Frames(y, self.valid, self.members, self.like, self.team)
 
     def restore(self, samples: Tensor) -> Tensor:
         """Give (B, ...) the caller's batch axes."""
@@ -39,7 +60,10 @@ class Batch:
 
 
 def prepare(
-    y: ArrayLike, operator: Operator, x0: ArrayLike | None = None, valid: ArrayLike | None = None
+    y: Any,
+    operator: Operator,
+    x0: ArrayLike | None = None,
+    valid: ArrayLike | None = None,
 ) -> Batch:
     """Check shapes, types and devices, without reading any value back to the host."""
     if not isinstance(operator, Operator):
@@ -48,11 +72,14 @@ def prepare(
             "DenseOperator wraps a matrix, FunctionOperator a function"
         )
     device = operator.device or (y.device if isinstance(y, Tensor) else torch.device("cpu"))
-    data = _on_device(y, "y", device, operator.precision if device.type != "cpu" else None)
-    if data.is_complex():
+    data: Any = y if isinstance(y, LazyFrames) else as_counts(y, "y")
+    stays = isinstance(y, LazyFrames) or _stays_on_the_host(y, data, operator, device)
+    if not stays:
+        data = _on_device(y, "y", device, operator.precision if device.type != "cpu" else None)
+    if data.dtype.is_complex:
         raise TypeError("y must be real intensities, got a complex array; use op.measure(x)")
     frame = operator.measurement_shape
-    if data.shape[-len(frame) :] != frame or data.numel() == 0:
+    if data.shape[-len(frame) :] != frame or 0 in data.shape:
         raise ValueError(
             f"y must have shape (..., {', '.join(map(str, frame))}), the operator's "
             f"measurement_shape after any batch axes; got {tuple(data.shape)}"
@@ -62,7 +89,7 @@ def prepare(
 
     mask = None
     if valid is not None:
-        mask = _on_device(valid, "valid", device) != 0
+        mask = _flags(as_tensor(valid, "valid") if stays else _on_device(valid, "valid", device))
         full = _broadcast(mask, "valid", tuple(data.shape))
         mask = mask.expand(1, *frame) if mask.ndim <= len(frame) else full.reshape(-1, *frame)
 
@@ -79,7 +106,7 @@ def prepare(
                 f"x0 must have shape {(*shape, *signal)} or {signal}; got {tuple(start.shape)}"
             )
         start = _broadcast(start, "x0", (*shape, *signal)).reshape(-1, *signal)
-    rounded = data.is_floating_point() and data.dtype != torch.float64
+    rounded = data.dtype.is_floating_point and data.dtype != torch.float64
     accuracy = torch.float32 if rounded else precision
     members: list[int] = []
     if count := operator.batched_samples:
@@ -89,7 +116,24 @@ def prepare(
                 f"(..., {count}, {', '.join(map(str, frame))}); got {tuple(data.shape)}"
             )
         members = list(range(count)) * math.prod(shape[:-1])
-    return Batch(data.to(precision).reshape(-1, *frame), mask, start, shape, accuracy, members)
+    if not isinstance(data, LazyFrames):
+        data = (data if stays else data.to(precision)).reshape(-1, *frame)
+    like = torch.empty(0, dtype=precision, device=device)
+    return Batch(data, mask, start, shape, accuracy, like, members)
+
+
+def _flags(mask: Tensor) -> Tensor:
+    return mask if mask.dtype == torch.bool else mask != 0
+
+
+def _stays_on_the_host(y: Any, data: Tensor, operator: Operator, device: torch.device) -> bool:
+    """Whether it is a scan or an LED array that is best converted and sent a block at a time."""
+    if not data.is_cpu or isinstance(y, np.ma.MaskedArray) or data.requires_grad:
+        return False
+    is_large = math.prod(operator.measurement_shape) > LARGEST_COPIED
+    if not (is_large or (isinstance(y, Tensor) and device.type != "cpu")):
+        return False
+    return operator.traits().scan or operator.traits().dark_field
 
 
 def _on_device(

@@ -8,13 +8,17 @@ import torch
 from torch import Tensor
 
 from torchphase._tensors import is_traced
+from torchphase.problem.team import ALONE, Team
 
 
 class Blocks:
-    """A (B, m) array as column blocks (B, k). A block may be (1, k) or (B, 1) and broadcast."""
+    """A (B, m) array as column blocks (B, k). A block may be (1, k) or (B, 1) and broadcast.
 
-    def __init__(self, tensors: Sequence[Tensor]) -> None:
-        self._tensors = list(tensors)
+    In a `team`, each process has only its own blocks.
+    """
+
+    def __init__(self, tensors: Sequence[Tensor], team: Team = ALONE) -> None:
+        self._tensors, self.team = list(tensors), team
 
     def __len__(self) -> int:
         return len(self._tensors)
@@ -27,17 +31,22 @@ class Blocks:
 
     def stored(self) -> "Blocks":
         """Compute every block now and keep it, for data that is read more than once."""
-        return Blocks(list(self))
+        return Blocks(list(self), self.team)
 
     def remembered(self) -> "Blocks":
         """Like `stored`, but each block is computed when first read, and so is still in cache."""
-        return LazyBlocks(functools.cache(self.__getitem__), len(self))
+        return LazyBlocks(functools.cache(self.__getitem__), len(self), team=self.team)
 
     def release(self) -> None:
         """Drop whatever was kept only for the block in hand."""
 
     def joined(self) -> Tensor:
         """A new (B, m) tensor."""
+        if self.team.size > 1:
+            raise ValueError(
+                "this solver, start or prior needs all the frames at once, so several processes "
+                "cannot share them; use the defaults, or one process"
+            )
         return torch.cat(list(self), dim=1)
 
     def columns(self, start: int, stop: int) -> Tensor:
@@ -52,19 +61,26 @@ class Blocks:
     def total(self) -> Tensor:
         """The sum over measurements, (B, 1)."""
         # A running sum: small tensors kept from each block would pin the freed memory around them.
-        return functools.reduce(
-            Tensor.add if is_traced() else Tensor.add_,
-            (block.sum(1, keepdim=True) for block in self),
-        )
+        add = Tensor.add if is_traced() else Tensor.add_
+        return self.team.sum(functools.reduce(add, (block.sum(1, keepdim=True) for block in self)))
+
+    def highest(self) -> Tensor:
+        """The maximum over measurements, (B, 1)."""
+        own = functools.reduce(torch.maximum, (block.amax(1, keepdim=True) for block in self))
+        return own if self.team.size == 1 else self.team.gathered(own).amax(0)
 
 
 class LazyBlocks(Blocks):
     """Blocks computed on demand. Only the latest is kept, so a chain of them stays in cache."""
 
     def __init__(
-        self, compute: Callable[[int], Tensor], count: int, sources: Sequence[Blocks] = ()
+        self,
+        compute: Callable[[int], Tensor],
+        count: int,
+        sources: Sequence[Blocks] = (),
+        team: Team = ALONE,
     ) -> None:
-        self._compute, self._sources = compute, sources
+        self._compute, self._sources, self.team = compute, sources, team
         self._count = count
         self._latest: tuple[int, Tensor] | None = None
 
@@ -90,4 +106,5 @@ def each(kernel: Callable[..., Tensor], *arguments: Any) -> Blocks:
     def compute(index: int) -> Tensor:
         return kernel(*(item[index] if isinstance(item, Blocks) else item for item in arguments))
 
-    return LazyBlocks(compute, len(sources[0]), sources)
+    team = next((source.team for source in sources if source.team is not ALONE), ALONE)
+    return LazyBlocks(compute, len(sources[0]), sources, team)

@@ -4,80 +4,176 @@ import copy
 import math
 import sys
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from functools import cached_property, reduce
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from torchphase._tensors import tracks_gradient
 from torchphase.operators.base import Operator
+from torchphase.problem.lazy import LazyFrames, chunks
+from torchphase.problem.team import ALONE, Team
 
 # On a CPU, samples are solved in groups of at most this many blocks of measurements.
 BLOCKS_PER_GROUP = 16
 # The share of a device's free memory that a group may take, and the bytes if it will not tell.
 MEMORY_SHARE, UNKNOWN_MEMORY = 0.7, 2**31
+# Of a sample with more pixels no second copy is made: each block is converted when it is used.
+LARGEST_COPIED = 2**25
+
+
+class Totals(NamedTuple):
+    """For each sample and each index of the first measurement axis, (B, J), over valid pixels.
+
+    `light` leaves out negative values, and is not finite if any value is not.
+    """
+
+    light: Tensor
+    pixels: Tensor
+    negatives: Tensor
+    negative_squares: Tensor
 
 
 class Frames:
     """The intensities of B samples, and which of their pixels to trust.
 
     Args:
-        y: (B, *measurement_shape).
+        y: (B, *measurement_shape), in any real type and on any device; or one sample's lazy frames.
         valid: (B or 1, *measurement_shape), or None if every pixel counts.
         members: with a batched operator, which of its samples each one is.
+        like: has the type and the device in which blocks are wanted; by default y's.
+        team: the processes that share the frames. Each asks only for blocks of its own.
 
     Attributes:
         whole, hidden: the frames that `without` made these from, and the pixels that it left out.
     """
 
-    def __init__(self, y: Tensor, valid: Tensor | None = None, members: Sequence[int] = ()) -> None:
-        self._y, self._valid, self.members = y, valid, members
-        self.dtype, self.device, self.shape = y.dtype, y.device, tuple(y.shape[1:])
+    def __init__(
+        self,
+        y: Tensor | LazyFrames,
+        valid: Tensor | None = None,
+        members: Sequence[int] = (),
+        like: Tensor | None = None,
+        team: Team = ALONE,
+    ) -> None:
+        self._y, self._valid, self.members, self.team = y, valid, members, team
+        self.dtype, self.device = (y.dtype, y.device) if like is None else (like.dtype, like.device)
+        self.shape = tuple(y.shape if isinstance(y, LazyFrames) else y.shape[1:])
         self.whole: Frames | None = None
         self.hidden: Tensor | None = None
 
     def __len__(self) -> int:
-        return self._y.shape[0]
+        return 1 if isinstance(self._y, LazyFrames) else self._y.shape[0]
+
+    @property
+    def is_streamed(self) -> bool:
+        """Whether nothing as large as the data may be kept."""
+        y = self._y
+        if isinstance(y, LazyFrames) or y.device != self.device or self.team.size > 1:
+            return True
+        return math.prod(self.shape) > LARGEST_COPIED and not tracks_gradient(y)
+
+    def chunks(self) -> list[slice]:
+        """This process's part of the first measurement axis, in pieces that memory holds."""
+        return chunks(self.team.share(self.shape[0]), (len(self), *self.shape[1:]))
 
     def block(self, rows: slice) -> tuple[Tensor, Tensor | None]:
         """y and `valid` at a slice of the first measurement axis. An invalid pixel reads zero."""
-        if self._valid is None:
-            return self._y[:, rows], None
-        valid = self._valid[:, rows]
-        return torch.where(valid, self._y[:, rows], 0), valid
+        if isinstance(self._y, LazyFrames):
+            counts, valid = self._y._block(rows)
+            counts, valid = counts[None], None if valid is None else valid[None]
+        else:
+            counts, valid = self._y[:, rows], None
+        if self.device.type == "cuda" and not counts.is_floating_point():
+            counts = counts.to(self.device)  # fewer bytes to send; other devices lack some types
+        y, valid = counts.to(self.dtype).to(self.device), self._trusted(rows, valid)
+        return y if valid is None else torch.where(valid, y, 0), valid
+
+    def _trusted(self, rows: slice, read: Tensor | None) -> Tensor | None:
+        masks = [read, None if self._valid is None else self._valid[:, rows]]
+        masks += [~hidden[:, rows] for hidden in self._hidden_masks()]
+        given = [_uploaded(mask, self.device) for mask in masks if mask is not None]
+        return reduce(torch.logical_and, given) if given else None
+
+    def _hidden_masks(self) -> list[Tensor]:
+        return [] if self.hidden is None else [*self.whole._hidden_masks(), self.hidden]  # type: ignore[union-attr]
+
+    @cached_property
+    def totals(self) -> Totals:
+        """From one pass over the data."""
+        sums = torch.zeros(4, len(self), self.shape[0], dtype=self.dtype, device=self.device)
+        for rows in self.chunks():
+            y, valid = self.block(rows)
+            y = y.detach().reshape(*y.shape[:2], -1)
+            sums[0, :, rows] = y.sum(2)
+            sums[1, :, rows] = y.shape[2] if valid is None else _counted(valid)
+            if not y.is_cpu or y.min() < 0:
+                below = y.clamp_max(0)
+                sums[0, :, rows] -= below.sum(2)
+                sums[2:, :, rows] = torch.stack([-below.sign().sum(2), below.square_().sum(2)])
+        return Totals(*self.team.sum(sums))
 
     def valid_counts(self) -> list[int]:
         """The number of valid pixels in each sample."""
-        if self._valid is None:
+        if isinstance(self._y, Tensor) and self._valid is self.hidden is None:
             return [math.prod(self.shape)] * len(self)
-        return self._valid.flatten(1).sum(1).expand(len(self)).tolist()
+        return self.totals.pixels.cpu().long().sum(1).tolist()
+
+    def _like(self, y: Tensor | LazyFrames, valid: Tensor | None, **changes: Any) -> "Frames":
+        like = torch.empty(0, dtype=self.dtype, device=self.device)
+        settings: dict[str, Any] = {"members": self.members, "like": like} | changes
+        return Frames(y, valid, **settings)
 
     def take(self, samples: Sequence[int]) -> "Frames":
         """Some of the samples."""
+        if list(samples) == list(range(len(self))):
+            return self
         is_run = list(samples) == list(range(samples[0], samples[-1] + 1))
         index: Any = slice(samples[0], samples[-1] + 1) if is_run else torch.tensor(samples)
-        valid = self._valid if self._valid is None or len(self._valid) == 1 else self._valid[index]
-        return Frames(self._y[index], valid, [self.members[k] for k in samples if self.members])
+
+        def own(mask: Any) -> Any:
+            return mask if mask is None or len(mask) == 1 else mask[index]
+
+        members = [self.members[k] for k in samples if self.members]
+        taken = self._like(self._y[index], own(self._valid), members=members, team=self.team)
+        return reduce(Frames.without, map(own, self._hidden_masks()), taken)
 
     def without(self, pixels: Tensor) -> Self:
         """The same frames, with these pixels (B or 1, *measurement_shape) invalid too."""
         fewer = copy.copy(self)
-        fewer._valid = ~pixels if self._valid is None else self._valid & ~pixels
         fewer.whole, fewer.hidden = self, pixels
+        vars(fewer).pop("totals", None)
         return fewer
 
     def all_hidden(self) -> Tensor | None:
         """The pixels that every `without` so far has left out, if any."""
-        earlier = None if self.whole is None else self.whole.all_hidden()
-        return self.hidden if earlier is None else earlier | self.hidden  # type: ignore[operator]
+        return reduce(torch.logical_or, masks) if (masks := self._hidden_masks()) else None
+
+    def subset(self, rows: Sequence[int]) -> "Frames":
+        """A few of the frames, in memory on every process. Each sends those that are its own."""
+        shape = (2, len(self), len(rows), *self.shape[1:])
+        both = torch.zeros(shape, dtype=self.dtype, device=self.device)
+        reader, has_gaps = copy.copy(self), False
+        if isinstance(self._y, LazyFrames):
+            reader._y = self._y._within(range(0))  # single frames, without their chunks
+        for place, row in enumerate(rows):
+            if row in self.team.share(self.shape[0]):
+                y, valid = reader.block(slice(row, row + 1))
+                both[0, :, place], both[1, :, place] = y[:, 0], 1 if valid is None else valid[:, 0]
+                has_gaps |= valid is not None
+        y, trusted = self.team.sum(both)
+        return self._like(y.clone(), trusted > 0 if self.team.any(has_gaps) else None)
 
     def mapped(self, change: Callable[[Tensor], Tensor]) -> "Frames":
         """Other intensities in the same pixels, such as the squares of these."""
-        return Frames(change(self._y), self._valid, self.members)
+        y, valid = self.block(slice(None))
+        return self._like(change(y), valid)
 
     def rearranged(self, move: Callable[[Tensor], Tensor]) -> "Frames":
-        """The pixels in another order, or only some of the frames."""
-        valid = None if self._valid is None else move(self._valid)
-        return Frames(move(self._y), valid, self.members)
+        """The pixels in another order."""
+        y, valid = self.block(slice(None))
+        return self._like(move(y), None if valid is None else move(valid))
 
     def operator(self, whole: Operator) -> Operator:
         """The operator of these samples."""
@@ -102,6 +198,16 @@ class Frames:
     def groups(self, operator: Operator) -> list[range]:
         """The samples in order, in groups of that size."""
         return even_groups(range(len(self)), self.group_size(operator))
+
+
+def _uploaded(mask: Tensor, device: torch.device) -> Tensor:
+    """One mask for all the frames stays one."""
+    return mask[:, :1].to(device).expand(mask.shape) if mask.stride(1) == 0 else mask.to(device)
+
+
+def _counted(valid: Tensor) -> Tensor:
+    distinct = valid[:, :1] if valid.stride(1) == 0 else valid
+    return distinct.reshape(*distinct.shape[:2], -1).sum(2)
 
 
 def even_groups(samples: range, capacity: int) -> list[range]:

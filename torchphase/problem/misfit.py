@@ -83,16 +83,21 @@ def summarise(problem: Problem, z: Tensor, residual: Tensor, unknowns: float) ->
     ]
     if not is_random or len(operator.measurement_shape) > 1:
         signs.append(ratio(sums["lagged"], noise) > CORRELATED + SIGNIFICANT / count.sqrt())
-    # A weak object can make up for a detector that is not linear, but for the second order.
-    may_bend = operator.traits().near_field and not operator.traits().scan
-    bent = ratio(sums["bend"].square(), sums["bend²"] * noise)
-    is_bent = (bent > 0.005) & (count * bent > SIGNIFICANT**2) & (variance < 0.01)
-    is_bent &= may_bend
+    is_bent = torch.zeros_like(are_counts)
+    if _may_bend(problem):
+        bent = ratio(sums["bend"].square(), sums["bend²"] * noise)
+        is_bent = (bent > 0.005) & (count * bent > SIGNIFICANT**2) & (variance < 0.01)
     is_noise = ~torch.stack(signs).any(0) & ~is_bent
     # Clipped noise leaves no negative values, but shows its size in the dim pixels that it zeroes.
     clipped = sums["dim zeros"]
     is_explained |= is_noise & (clipped - expected > SIGNIFICANT * clipped.sqrt())
     return Misfit(variance, over_noise, is_explained & ~is_bent, is_noise, is_bent)
+
+
+def _may_bend(problem: Problem) -> bool:
+    """A weak object can make up for a detector that is not linear, but for the second order."""
+    traits = problem.operator.traits()
+    return traits.near_field and not traits.scan
 
 
 def _frames(problem: Problem) -> int:
@@ -106,7 +111,7 @@ def _sums(
     shape, ndim = problem.operator.measurement_shape, problem.operator.frame_ndim
     sums: dict[str, Tensor] = {}
     by_gains = torch.zeros_like(variance[:, 0])
-    highest = torch.cat([y.amax(1, keepdim=True) for y in problem.intensity], 1).amax(1, True)
+    highest, team = problem.intensity.highest(), problem.sweep.team
     for index, counts in enumerate(problem.field(z).power):
         valid = 1 if problem.valid is None else problem.valid[index]
         y = problem.intensity[index]
@@ -124,11 +129,12 @@ def _sums(
             "Pearson": plain / (softened := counts + quantum + problem.floor),
             "lit": y / softened * valid,  # y, since a fit of amplitudes is too dark where it is dim
             "highest": y == highest,
-            "bend": noise * (bend := (counts - 1).square() * valid),
-            "bend²": bend.square(),
             "zeros": (y <= 0) * valid,
             "negatives": y < 0,
         }
+        if _may_bend(problem):
+            bend = (counts - 1).square() * valid
+            terms |= {"bend": noise * bend, "bend²": bend.square()}
         sums = {
             name: sums.get(name, 0) + term.sum(1, dtype=y.dtype) for name, term in terms.items()
         }
@@ -136,14 +142,14 @@ def _sums(
             each_frame = torch.stack([noise * counts.sqrt(), counts * valid])
             along, light = each_frame.view(2, len(z), -1, math.prod(shape[-ndim:])).sum(3)
             by_gains += ratio(along.square(), light).sum(1)
-    return sums, by_gains
+    return {name: team.sum(total) for name, total in sums.items()}, team.sum(by_gains)
 
 
 def count_size(problem: Problem) -> Tensor:
     """The step between the values that y takes, (B, 1), or zero if they are continuous."""
     blocks = problem.intensity
     stride = max(1, math.prod(problem.operator.measurement_shape) // SAMPLED_VALUES) | 1
-    values = torch.cat([block[:, ::stride] for block in blocks], 1).sort(1).values
+    values = torch.cat([block[:, ::stride].clone() for block in blocks], 1).sort(1).values
     gaps = values.diff(dim=1)
     rounding = 32 * torch.finfo(values.dtype).eps * values[:, 1:].abs()
     is_gap = gaps > rounding.clamp_min(1e-7)

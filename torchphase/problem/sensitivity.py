@@ -36,7 +36,7 @@ class Jacobian:
         )
         both = [problem.masked(terms) for terms in (shown, light)]
         sums = sum(torch.stack([a.sum(1), b.sum(1)], 1) for a, b in zip(*both, strict=True))
-        return sums[:, :1], sums[:, 1:]  # type: ignore[index]
+        return problem.sweep.team.sum(sums).chunk(2, dim=1)  # type: ignore[arg-type, return-value]
 
     def normal(self, change: Tensor, rows: Blocks | None = None) -> Tensor:
         """JᵀJ·change."""
@@ -45,6 +45,16 @@ class Jacobian:
         weights = each(lambda cross, power: cross / (power + problem.floor), cross, field.power)
         weights = weights if rows is None else each(torch.mul, weights, rows)
         return problem.adjoint(field.values, weights)
+
+
+def seen_variances(problem: Problem) -> Tensor:
+    """The diagonal of (AᴴA)⁻¹, (n,), and zero where x is not asked for or not seen."""
+    _, inverse, undamped = problem.operator.balance(problem.precision, problem.device)
+    inverse = inverse if undamped is None else undamped
+    variances = (inverse.diagonal() if inverse.ndim == 2 else inverse).real.expand(problem.size)
+    for mask in (problem.operator.seen_pixels(), problem.prior.support(problem.device)):
+        variances = variances if mask is None else variances * mask.to(problem.device).flatten()
+    return variances
 
 
 def smooth_phase_variances(problem: Problem, z: Tensor) -> Tensor:

@@ -9,7 +9,10 @@ from torch import Tensor
 from torchphase._heap import keep_freed_blocks
 from torchphase._tensors import tracks_gradient
 from torchphase.operators.base import Operator
+from torchphase.operators.sweep import Part
 from torchphase.problem.blocks import Blocks, LazyBlocks, each
+from torchphase.problem.frames import Frames
+from torchphase.problem.team import ALONE, Team
 
 keep_freed_blocks()
 
@@ -19,14 +22,24 @@ class Sweep:
 
     Behind a detector stage a field has more entries than there are pixels. Solvers then pass terms
     of the field through `detected`, and give weights for the pixels, so they need not know of it.
+    Of frames that several processes share, it visits this one's, and adds up the adjoints of all.
     """
 
     def __init__(
-        self, operator: Operator, batch: int, dtype: torch.dtype, device: torch.device
+        self,
+        operator: Operator,
+        batch: int,
+        dtype: torch.dtype,
+        device: torch.device,
+        frames: Frames | None = None,
     ) -> None:
+        self.team = ALONE if frames is None else frames.team
+        self.is_streamed = frames is not None and frames.is_streamed
         self.signal_shape = operator.signal_shape
         self.measurement_shape = operator.measurement_shape
         self.parts = operator.parts(batch, dtype.to_real(), device)
+        if self.team.size > 1:
+            self.parts = _own(self.parts, self.team, self.measurement_shape[0])
         self.readout = readout = operator.detector_stage()
         self.field_shape = self.measurement_shape if readout is None else readout.field_shape
         self.response = None
@@ -40,15 +53,29 @@ class Sweep:
         """Cut data that broadcasts to (B, *measurement_shape) into blocks."""
         batch = len(data) if data.ndim > len(self.measurement_shape) else 1
         whole = data.expand(batch, *self.measurement_shape)
-        return Blocks([whole[:, part.rows].reshape(batch, -1) for part in self.parts])
+        return self.kept(self.by_part(lambda part: whole[:, part.rows].reshape(batch, -1)))
+
+    def by_part(self, block: Callable[[Part], Tensor]) -> Blocks:
+        """Lazy blocks, one for each part."""
+        return LazyBlocks(lambda index: block(self.parts[index]), len(self.parts), team=self.team)
+
+    def kept(self, terms: Blocks) -> Blocks:
+        """Terms that never change: stored, unless the data is too large for that."""
+        return terms if self.is_streamed else terms.stored()
 
     def assembled(self, blocks: Blocks) -> Tensor:
         """The inverse of `split`, for a result or a user's hook, which need the whole."""
-        return blocks.joined().unflatten(1, self.measurement_shape)
+        if not self.is_streamed:
+            return blocks.joined().unflatten(1, self.measurement_shape)
+        whole = blocks[0].new_zeros(len(blocks[0]), *self.measurement_shape)
+        for part, block in zip(self.parts, blocks, strict=True):
+            whole[:, part.rows] = block.view(len(block), -1, *self.measurement_shape[1:])
+        self.team.sum(whole.view(torch.uint8) if whole.dtype == torch.bool else whole)
+        return whole
 
     def split_field(self, field: Tensor) -> Blocks:
         """Cut one sample's field into blocks."""
-        return Blocks([field[part.rows].reshape(1, -1) for part in self.parts])
+        return self.by_part(lambda part: field[part.rows].reshape(1, -1)).stored()
 
     def detected(self, terms: Blocks) -> Blocks:
         """What terms that add up like |w|² contribute to each pixel's counts."""
@@ -66,9 +93,9 @@ class Sweep:
 
         `finish` is a last pointwise step that takes `out=`, and so spares the copy.
         """
+        if self.is_streamed or len(terms) == 1 or tracks_gradient(terms[0]):
+            return self.kept(terms if finish is None else each(finish, terms))
         first = terms[0]
-        if len(terms) == 1 or tracks_gradient(first):
-            return (terms if finish is None else each(finish, terms)).stored()
         store = first.new_empty(len(first) * math.prod(self.measurement_shape))
         blocks = []
         for block in terms:
@@ -85,9 +112,7 @@ class Sweep:
     def forward(self, x: Tensor) -> Blocks:
         """Ax, computed lazily."""
         signal = self.prepared(x)
-        return LazyBlocks(
-            lambda index: self.parts[index].forward(signal).reshape(len(x), -1), len(self.parts)
-        )
+        return self.by_part(lambda part: part.forward(signal).reshape(len(x), -1))
 
     def adjoint(self, field: Blocks, weights: Blocks) -> Tensor:
         """Aᴴ(weights ⊙ field), or its real part for a real signal. Consumes a lazy field."""
@@ -100,7 +125,7 @@ class Sweep:
 
     def finished(self, total: Tensor) -> Tensor:
         """The flat signals for what the parts' adjoints have added up."""
-        total = self._operator.after_parts(total.resolve_conj())
+        total = self._operator.after_parts(self.team.sum(total.resolve_conj()))
         total = total.real.contiguous() if self._real_signal else total
         return total.reshape(len(total), math.prod(self.signal_shape))
 
@@ -113,3 +138,14 @@ class Sweep:
         field.release()
         weights.release()
         return block.reshape(len(block), -1, *self.field_shape[1:])
+
+
+def _own(parts: list[Part], team: Team, count: int) -> list[Part]:
+    """This process's parts. Every process must have some."""
+    for rank in range(team.size):
+        if not any(Team(rank, team.size).owns(part.rows, count) for part in parts):
+            raise ValueError(
+                f"these {count} frames make only {len(parts)} blocks, which {team.size} processes "
+                "cannot share; use fewer processes"
+            )
+    return [part for part in parts if team.owns(part.rows, count)]

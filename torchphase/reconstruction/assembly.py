@@ -13,7 +13,7 @@ from torchphase.problem.batch import Batch
 from torchphase.problem.outliers import find_outliers
 from torchphase.reconstruction.calibration import fix_the_instrument
 from torchphase.reconstruction.result import Refinement, Result, Status
-from torchphase.reconstruction.stages import Apply, InGroups, measured
+from torchphase.reconstruction.stages import Apply, InGroups
 from torchphase.reconstruction.state import State
 from torchphase.refinement import instrument
 
@@ -53,13 +53,15 @@ def interrupted(state: State) -> State:
         else sample
         for sample, x in zip(state.samples, signals(state), strict=True)
     ]
-    return state.but(samples=ended).through(InGroups([Apply(measured)]), rows)
+    if state.frames.is_streamed:  # that would take a sweep, and the help of any other processes
+        return state.but(samples=ended)
+    return state.but(samples=ended).through(InGroups([Apply(State.measured)]), rows)
 
 
 def assemble(state: State, batch: Batch, names: Sequence[str], centered: bool) -> Result:
     """The result, in the caller's batch shape, order of pixels and names for what was refined."""
     run, longest = state.run, max(sample.iterations for sample in state.samples)
-    history = batch.y.new_tensor([sample.waited(longest).history for sample in state.samples])
+    history = batch.like.new_tensor([sample.waited(longest).history for sample in state.samples])
     # The last steps of x say nothing of an instrument that was still moving.
     unfinished = {Status.STATIONARY: Status.OUT_OF_ITERATIONS} if state.is_unsettled else {}
     ends = [unfinished.get(sample.status, sample.status).value for sample in state.samples]

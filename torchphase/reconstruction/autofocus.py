@@ -149,7 +149,7 @@ def _of_an_led_array(batch: Batch, operator: Operator, search: Sequence[float] |
     """The defocus at which the frames near the axis fit best: on a grid, and then by descent."""
     quantity, samples = operator.refinable_quantities()["defocus"], range(len(batch.y))
     run = Run(operator, AmplitudeLBFGS(), Goal(0.0), seed=0)
-    few = State(run, batch.frames(), operator, [*map(Sample, samples)], ("defocus",)).central_part()
+    few = State(run, batch.frames, operator, [*map(Sample, samples)], ("defocus",)).central_part()
     if few is None:
         raise ValueError("autofocus needs four frames or more, as the LED array alone makes them")
     own, depth = float(quantity.read()), depth_of_focus(quantity.owner)

@@ -3,17 +3,15 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import partial
 
-import torch
-
-from torchphase._tensors import make_generator
-from torchphase.operators.base import mixes_at_random
+from torchphase.operators.base import Operator, mixes_at_random
 from torchphase.priors.combination import without_denoisers
 from torchphase.problem.outliers import outstanding_frames
-from torchphase.reconstruction import conditions, recipes
+from torchphase.reconstruction import conditions, long_scans, recipes
 from torchphase.reconstruction.fit import Fit
+from torchphase.reconstruction.long_scans import needs_descent
 from torchphase.reconstruction.request import Request, altered, plain_solver
 from torchphase.reconstruction.searches import search
 from torchphase.reconstruction.stages import (
@@ -23,23 +21,30 @@ from torchphase.reconstruction.stages import (
     Stage,
     Start,
     always,
-    measured,
     unsolved,
 )
 from torchphase.reconstruction.state import State
 from torchphase.reconstruction.stopping import PATIENCE, has_stalled
-from torchphase.reconstruction.trial import CLEARLY, LEAST_GAIN, Better, HeldOut, Try
+from torchphase.reconstruction.trial import (
+    CLEARLY,
+    LEAST_GAIN,
+    Better,
+    HeldOut,
+    Try,
+    hold_out_pixels,
+    use_all_pixels,
+)
 from torchphase.refinement import instrument
 from torchphase.refinement.descent import JointDescent
+from torchphase.refinement.epoch import SEQUENTIAL
 from torchphase.refinement.epochs import Epochs
 from torchphase.refinement.position_search import place_anew
+from torchphase.refinement.subsets import is_long_scan
 from torchphase.solvers.smoothed import SmoothedSolver
 
 # Steps in which x takes shape from a spectral start, and the most of any warm-up after that.
 SEARCHING_STEPS, WARM_UP_STEPS = 25, 12
-# A shorter scan gains too little from epochs, and descent is safer from phase vortices.
-FEWEST_FRAMES = 128
-# The share of the pixels that is held out, and of the iterations that is kept to finish x.
+# The share of the iterations that is kept to finish x.
 RESERVE = 0.1
 # The share of the residual that is worth more steps before a choice, or a search for positions.
 WORTHWHILE = 0.03
@@ -50,33 +55,68 @@ def calibration(request: Request) -> Stage:
     detector = instrument.with_detector(request.operator)
     choices = instrument.offered(detector)
     named = instrument.resolve(detector, [name for name in request.refine if name != "auto"])
-    offered = [name for name in choices if choices[name].automatic and "auto" in request.refine]
-    tried = [name for name in offered if name not in named.values()]
+    tried = instrument.automatic(detector, named.values()) if "auto" in request.refine else []
     free = tuple(dict.fromkeys([*named.values(), *tried]))
     # A search may find that the defocus has to be free too.
     fit = Fit(JointDescent(request.solver.iterations), (*free, "defocus"))
-    opening = [
-        first_picture(request),
-        Apply(partial(set_free, free)),
-        search(request, free),
-        warm_up(request, free),
-    ]
-    stages = [
-        selection(opening, fit, tried) if tried else Series(opening),
+    opening = [first_picture(request), Apply(partial(set_free, free)), search(request, free)]
+    descent = [
         Series([fit], name="refinement", when=has_free_quantities),
         *(finer_fit(fit, name) for name in coarse_names(free)),
         position_search(fit) if any(choices[name].jumps for name in free) else None,
         Series([recipes.escape(request, fit), other_forms(fit)], when=has_free_quantities),
         sharp_edge(fit),
-        Apply(fix_the_instrument),
     ]
+    is_long = is_long_scan(detector) and _owns(detector, free)
+    if is_long:
+        stages = [*opening, *long_scan(request, fit, tried, Series(descent, when=needs_descent))]
+    else:
+        opening.append(warm_up(request, free))
+        stages = [selection(opening, fit, tried) if tried else Series(opening), *descent]
     plain = Series([Apply(partial(return_to_the_given_model, request)), recipes.recipe(request)])
     return Series(
         [
-            Series(stages, share=1 - RESERVE),
-            Series([finish(request)], when=refined, otherwise=plain),
+            Series([*stages, Apply(fix_the_instrument)], share=1 - RESERVE),
+            Series([finish(request, is_long)], when=refined, otherwise=plain),
         ]
     )
+
+
+def long_scan(
+    request: Request, fit: Fit, tried: Sequence[str], descent: Stage
+) -> list[Stage | None]:
+    """Epochs, with the choice of quantities and the fit of any others on a part in between."""
+    epochs, few = long_scans.epochs(request), set(fit.free) - {*SEQUENTIAL, "defocus"}
+    on_part = partial(long_scans.on_the_worst_part, request)
+    short = JointDescent(long_scans.DESCENT_STEPS)
+    stages: list[Stage | None] = [_early_epochs(request) if tried or few else None]
+    if many := [name for name in tried if name not in few]:
+        # On so few frames a free probe would soak up the errors of the positions and the gains.
+        stages.append(on_part(selection([], Fit(short, ("positions", "gains")), many)))
+    if few:
+        others, free = [name for name in tried if name in few], (*few, "probe")
+        choice = selection([], Fit(short, free), others) if others else None
+        rest = Series([fit, other_forms(fit)], name="refinement", when=partial(has_free, few))
+        stages.append(on_part(choice, rest))
+    return [
+        *stages,
+        epochs,
+        position_search(epochs) if "positions" in fit.free else None,
+        long_scans.trial_of_descent(fit.free),
+        descent,
+    ]
+
+
+def _owns(detector: Operator, free: Collection[str]) -> bool:
+    """Whether any probe and positions that are free are those of the scan itself."""
+    choices, path = instrument.offered(detector), detector._scan_path
+    names = {"probe", "positions"}.intersection(free)
+    return path is not None and all(choices[name].owner is path.scan for name in names)
+
+
+def _early_epochs(request: Request) -> Stage:
+    epochs = Epochs(WARM_UP_STEPS + 2, request.goal.tolerance, shrinking=3)
+    return Fit(epochs, SEQUENTIAL, share=1 / 3, name="passes")
 
 
 def first_picture(request: Request) -> Stage:
@@ -88,19 +128,15 @@ def first_picture(request: Request) -> Stage:
     if isinstance(solver, SmoothedSolver):
         is_random = mixes_at_random(request.operator)
         fit = Fit(solver, steps=SEARCHING_STEPS, share=1 / 3) if is_random else None
-    return InGroups([Start(solver), fit or Apply(measured)], name="refinement")
+    return InGroups([Start(solver), fit or Apply(State.measured)], name="refinement")
 
 
 def warm_up(request: Request, free: Sequence[str]) -> Stage | None:
-    """rPIE on a long scan. Otherwise descent on the quantities that x cannot do without."""
+    """rPIE for a probe that is only a guess. Otherwise descent on what x cannot do without."""
     detector = instrument.with_detector(request.operator)
-    choices = instrument.offered(detector)
-    path = detector._scan_path
-    has_probe = "probe" in free and path is not None and choices["probe"].owner is path.scan
-    is_long = detector.measurement_shape[0] >= FEWEST_FRAMES or request.reading.is_probe_guessed
-    if has_probe and is_long and detector.mode_axis is None:
-        epochs = Epochs(WARM_UP_STEPS + 2, request.goal.tolerance)
-        return Fit(epochs, ("probe", "positions"), share=1 / 3, name="passes")
+    choices, is_guessed = instrument.offered(detector), request.reading.is_probe_guessed
+    if "probe" in free and is_guessed and _owns(detector, free) and detector.mode_axis is None:
+        return _early_epochs(request)
     leaders = [name for name in free if choices[name].leads]
     if len(leaders) == len(free):
         return None
@@ -183,17 +219,23 @@ def sharp_edge(fit: Fit) -> Stage:
     return Fit(fit.solver, rest, until=until, name="refinement", when=has_moved_leds)
 
 
-def finish(request: Request) -> Stage:
-    """The solver with its whole prior, from the refined x."""
+def finish(request: Request, is_long: bool) -> Stage:
+    """The solver with its whole prior, from the refined x. Epochs may have done its work."""
     solver = request.solver
     solver = altered(solver, search=False) if isinstance(solver, SmoothedSolver) else solver
     request = dataclasses.replace(request, solver=solver)
-    stages = [recipes.first_fit(request), recipes.restarts(request)]
+    is_done = is_long and recipes.suits_epochs(request) and request.prior.is_empty
+    first = Series([recipes.first_fit(request)], when=needs_descent if is_done else always)
+    stages = [first, recipes.restarts(request)]
     return InGroups([Series(stages, when=always if request.prior.is_soft else unsolved)])
 
 
 def has_free_quantities(state: State) -> list[bool]:
     return [bool(state.free)] * len(state)
+
+
+def has_free(names: Collection[str], state: State) -> list[bool]:
+    return [any(name in state.free for name in names)] * len(state)
 
 
 def has_moved_leds(state: State) -> list[bool]:
@@ -210,19 +252,6 @@ def ahead(state: State) -> list[bool]:
 
 def set_free(names: tuple[str, ...], state: State) -> State:
     return state.but(free=names, coarse=coarse_names(names))
-
-
-def hold_out_pixels(state: State) -> State:
-    """Hide random pixels, the same in every sample and on every device."""
-    generator = make_generator(state.run.seed, "held out")
-    draws = torch.rand(
-        1, *state.frames.shape, generator=generator, dtype=torch.float32, device="cpu"
-    )
-    return state.but(frames=state.frames.without((draws < RESERVE).to(state.frames.device)))
-
-
-def use_all_pixels(state: State) -> State:
-    return state.with_x(state.x).but(frames=state.frames.whole)
 
 
 def fix_gauges(state: State) -> State:
@@ -284,6 +313,8 @@ def another_form(state: State, attempt: int) -> State | None:
     name, is_finer = forms[attempt]
     quantity = instrument.offered(instrument.with_detector(state.operator))[name]
     frames = state.frames.take([sample.place for sample in state.samples])
+    if frames.is_streamed:  # a part of the scan has tried these
+        return None
     value = quantity.finer() if is_finer else quantity.other_start(frames.block(slice(None))[0])
     if value is None:
         return None

@@ -5,6 +5,7 @@ from torchphase.problem.outliers import outstanding_frames
 from torchphase.reconstruction.result import Status
 from torchphase.reconstruction.state import State
 from torchphase.reconstruction.trial import scores
+from torchphase.refinement.subsets import is_long_scan
 
 # Measurements for each real unknown below which descent can be trapped, with a margin of a tenth.
 FEW_IN_A_REAL_FIELD, FEW_IN_A_COMPLEX_FIELD = 1.9, 1.45
@@ -33,11 +34,18 @@ def imperfect(state: State) -> list[bool]:
 
 
 def locally_flawed(state: State) -> list[bool]:
-    """Close; or with a free instrument, a few frames fit far worse, as around a phase vortex."""
-    if not state.free:
+    """A few frames fit far worse, as around a phase vortex. In a short scan, any close fit."""
+    if state.frames.is_streamed:  # feedback would hold the whole field
+        return [False] * len(state)
+    if not (state.free or is_long_scan(state.operator)):
         return nearly_solved(state)
-    is_flawed = imperfect(state)[0] and outstanding_frames(state.problem(), state.x)[0].any()
-    return [bool(is_flawed)] * len(state)
+
+    def is_flawed(own: State) -> bool:
+        return imperfect(own)[0] and bool(outstanding_frames(own.problem(), own.x)[0].any())
+
+    if state.free:
+        return [is_flawed(state)] * len(state)
+    return [is_flawed(state.take([row])) for row in range(len(state))]
 
 
 def stalled_above_the_noise(state: State) -> list[bool]:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 
@@ -12,6 +13,7 @@ from torchphase.operators.base import Operator
 from torchphase.reconstruction.assembly import interrupted, signals, users_operator
 from torchphase.reconstruction.result import Result
 from torchphase.reconstruction.state import State
+from torchphase.reconstruction.stopping import IMPROVEMENT, PATIENCE
 
 
 class Progress:
@@ -91,6 +93,7 @@ class Watcher:
     ) -> None:
         self._callbacks, self._finish, self._shape = callbacks, finish, shape
         self._state, self._samples, self._iteration = state, list(state.samples), 0
+        self._team, self._must_stop = state.frames.team, False
 
     def settle(self, state: State) -> None:
         """Take in how some samples stand after a stage."""
@@ -125,24 +128,49 @@ class Watcher:
 
         worst, stage = max(lowest.values()), str(state.stage)
         progress = Progress(stage, self._iteration, worst, best, self._finish, self._shape)
-        if any([callback(progress) for callback in self._callbacks]):  # noqa: C419  (call them all)
+        self._must_stop |= any([own(progress) for own in self._callbacks])  # noqa: C419  (call all)
+        # While one process works on a part alone, the others cannot hear of a stop.
+        if state.frames.team == self._team and self._team.any(self._must_stop):
             raise StoppedError(progress.result)
 
 
+def steps_left(residuals: Sequence[float], tolerance: float) -> float:
+    """A guess at the steps until a fit is solved or stalls, from how its gains are falling."""
+    span = len(residuals) // 3
+    if not span or not 0 < residuals[-1] < residuals[-1 - span] < math.inf:
+        return max(span, 1)
+    gain = math.log(residuals[-1 - span] / residuals[-1]) / span
+    earlier = math.log(residuals[-1 - 2 * span] / residuals[-1 - span]) / span
+    solving = math.log(max(residuals[-1] / max(tolerance, 1e-30), 1)) / gain
+    if not earlier > gain:
+        return solving
+    stalling = span * math.log(max(gain * PATIENCE / IMPROVEMENT, 1)) / math.log(earlier / gain)
+    return min(solving, stalling + span)
+
+
 @contextlib.contextmanager
-def progress_bar(is_shown: bool) -> Iterator[Callback | None]:
-    """A callback that draws one."""
+def progress_bar(is_shown: bool, tolerance: float) -> Iterator[Callback | None]:
+    """A callback that draws one, with the stage and the time that it may still take."""
     if not is_shown:
         yield None
         return
     from tqdm.auto import tqdm
 
-    with tqdm(desc="Reconstructing", unit=" steps", leave=False) as bar:
+    layout = "{desc}: {n} steps in {elapsed}{postfix}"
+    with tqdm(desc="Reconstructing", bar_format=layout, leave=False) as bar:
+        stage, began, residuals = "", 0.0, list[float]()
 
         def draw(progress: Progress) -> None:
-            bar.set_postfix_str(
-                f"{progress.stage}, residual {progress.residual:.1e}", refresh=False
-            )
+            nonlocal stage, began
+            if progress.stage != stage:
+                stage, began, residuals[:] = progress.stage, time.monotonic(), []
+            residuals.append(progress.residual)
+            words = f"{stage}, residual {progress.residual:.1e}"
+            if len(residuals) > 3:
+                pace = (time.monotonic() - began) / (len(residuals) - 1)
+                seconds = min(pace * steps_left(residuals, tolerance), 1e7)
+                words += f", about {tqdm.format_interval(seconds)} left in this stage"
+            bar.set_postfix_str(words, refresh=False)
             bar.update()
 
         yield draw

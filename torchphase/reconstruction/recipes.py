@@ -6,7 +6,7 @@ from typing import Any
 
 from torchphase.operators.base import mixes_at_random
 from torchphase.priors.combination import keeping_phase, without_denoisers
-from torchphase.reconstruction import conditions, starts
+from torchphase.reconstruction import conditions, long_scans, starts
 from torchphase.reconstruction.alignment import average_with_rivals
 from torchphase.reconstruction.fit import Fit
 from torchphase.reconstruction.request import (
@@ -19,6 +19,7 @@ from torchphase.reconstruction.stages import Apply, InGroups, Series, Stage, Sta
 from torchphase.reconstruction.state import State
 from torchphase.reconstruction.trial import CLEARLY, Better, Try
 from torchphase.reconstruction.warm_start import warm_start
+from torchphase.refinement.subsets import is_long_scan
 from torchphase.solvers.base import Solver, with_prior
 from torchphase.solvers.lbfgs import AmplitudeLBFGS
 from torchphase.solvers.message_passing import MessagePassing
@@ -58,8 +59,9 @@ def random_projections(request: Request) -> Sequence[Stage | None]:
 
 def scan(request: Request) -> Sequence[Stage | None]:
     """Ptychography, in the near or the far field."""
+    is_long = is_long_scan(request.operator) and suits_epochs(request)
     return [
-        first_fit(request),
+        epochs_first(request) if is_long else first_fit(request),
         other_start(request),
         escape(request, Fit(request.solver)),
         restarts(request),
@@ -94,6 +96,19 @@ def first_fit(request: Request, steps: int | None = None) -> Stage:
     plain = _undenoised(request)
     fit.when = unsolved if is_determined(request.operator, request.prior) else always
     return Series([Start(plain), Fit(plain, share=0.5), fit, phase])
+
+
+def suits_epochs(request: Request) -> bool:
+    """Whether the solver is the default descent, whose loss epochs minimise too."""
+    is_descent = isinstance(request.solver, AmplitudeLBFGS) and not request.own_solver
+    return is_descent and not request.prior.is_soft
+
+
+def epochs_first(request: Request) -> Stage:
+    """Descent follows where epochs have not settled, and where there are constraints."""
+    alone = long_scans.EachAlone([long_scans.epochs(request), long_scans.trial_of_descent()])
+    when = long_scans.needs_descent if request.prior.is_empty else unsolved
+    return Series([Start(request.solver), alone, Fit(request.solver, when=when)])
 
 
 def phase_kept(request: Request) -> Stage | None:

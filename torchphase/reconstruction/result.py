@@ -76,6 +76,8 @@ class Result:
         stages: the stages of the recipe that some sample entered, in order.
         pixel_size: the pitch of x along each axis in metres, if it is known.
         phase: that of x without jumps of 2π, where holograms show one of over a turn; else None.
+        acquisition: what the data's file said and other programs need: any of "wavelength" and
+            "detector_distance" in metres, and the frames' "indexes".
     """
 
     x: Tensor
@@ -98,6 +100,7 @@ class Result:
     pixel_size: tuple[float, ...] | None = None
     phase: Tensor | None = None
     over_noise: Tensor | None = None
+    acquisition: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def to(self, device: torch.device | str) -> "Result":
         """The result with its tensors on a device. The operator and the solver stay in place."""

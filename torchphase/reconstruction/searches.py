@@ -1,12 +1,11 @@
 """Searches for the few numbers that must be about right before the many can be fitted."""
 
-import dataclasses
-import math
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any
 
 from torchphase.reconstruction.fit import Fit
+from torchphase.reconstruction.parts import Finding, OnPart
 from torchphase.reconstruction.recipes import ATTEMPTS
 from torchphase.reconstruction.request import Request
 from torchphase.reconstruction.stages import Apply, Series, Stage, Start, always
@@ -22,36 +21,33 @@ from torchphase.solvers.lbfgs import AmplitudeLBFGS
 EPOCHS = 4
 
 
-@dataclasses.dataclass(repr=False)
-class Search(Series):
-    """Trials on the frames in the middle of a scan or an LED array, which show as much as all do.
+def _carried(
+    carry: Callable[[Any, Any, Model], Sequence[str]],
+    state: State,
+    few: State | None,
+    found: Finding | None,
+) -> State:
+    """`carry` takes the part's operator before and after, and returns any names that it frees."""
+    if few is None or found is None:
+        return state
+    model = state.model()
+    freed = carry(few.operator, found.operator.to(state.frames.device), model)
+    return state.with_model(model).but(free=tuple(dict.fromkeys([*state.free, *freed])))
 
-    Attributes:
-        carry: from that part's operator before and after them, gives the whole instrument in a
-            model what was found. It returns any names that are now free too.
-    """
 
-    carry: Callable[[Any, Any, Model], Sequence[str]]
-
-    def run(self, state: State) -> State:
-        if (few := state.central_part()) is None:
-            return state
-        best, model = super().run(few.but(target=math.inf)), state.model()
-        freed = self.carry(few.operator, best.operator, model)
-        free = tuple(dict.fromkeys([*state.free, *freed]))
-        return state.with_model(model).but(free=free).waited(best)
-
-    def describe(self) -> tuple[str, Sequence[Stage]]:
-        return "On the frames in the middle", super().describe()[1]
+def _in_the_middle(name: str, trials: Sequence[Stage | None], carry: Any) -> Stage:
+    return OnPart(trials, partial(_carried, carry), State.central_part, name=name, share=0.5)
 
 
 def search(request: Request, free: Collection[str]) -> Stage | None:
     """The search that suits the set-up and the free quantities, if there is one."""
     op = request.operator
     if "probe" in free and request.reading.is_probe_guessed and op.is_far_field:
-        then = Series([Start(Kaczmarz()), Fit(Epochs(EPOCHS, 0), ("probe",), when=always)])
+        then = Series(
+            [Start(Kaczmarz()), Fit(Epochs(EPOCHS, 0, shrinking=1), ("probe",), when=always)]
+        )
         trial = Try(another_probe, then, attempts=probes.CANDIDATES, together=probes.CANDIDATES)
-        return Search([trial], probes.carry, name="probe search", share=0.5)
+        return _in_the_middle("probe search", [trial], probes.carry)
     focuses, turns = "pupil" in free or "defocus" in free, "directions" in free
     if not (op.traits().dark_field and (focuses or turns)) or request.x0 is not None:
         return None
@@ -62,7 +58,7 @@ def search(request: Request, free: Collection[str]) -> Stage | None:
         geometry if turns else None,
     ]
     sides = Apply(sort_bright_from_dark) if turns else None
-    return Series([sides, Search(trials, led_arrays.carry, name="array search", share=0.5), sides])
+    return Series([sides, _in_the_middle("array search", trials, led_arrays.carry), sides])
 
 
 def sort_bright_from_dark(state: State) -> State:

@@ -79,15 +79,6 @@ class Stage:
         return "\n".join(lines + [f"Otherwise: {self.otherwise!r}"] * (self.otherwise is not None))
 
 
-def measured(state: State) -> State:
-    """The state with the true residual of each sample's x."""
-    problem = state.problem()
-    residuals = problem.residual(problem.field(problem.from_signal(state.x)))[:, 0].tolist()
-    return state.but(
-        samples=[s.continued([r]) for s, r in zip(state.samples, residuals, strict=True)]
-    )
-
-
 def plain_name(function: Any) -> str:
     """The name of a function, or of the one in a `partial`, in words."""
     return getattr(function, "func", function).__name__.replace("_", " ").strip()

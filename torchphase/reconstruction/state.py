@@ -11,10 +11,18 @@ from torch import Tensor
 
 from torchphase.operators.base import Operator
 from torchphase.problem.base import Problem
+from torchphase.problem.blocks import each
 from torchphase.problem.frames import Frames
+from torchphase.problem.outliers import distances
 from torchphase.reconstruction.result import Status
 from torchphase.refinement.model import Model
-from torchphase.refinement.subsets import central_part
+from torchphase.refinement.subsets import (
+    central_part,
+    has_parts,
+    neighbours,
+    scan_part,
+    signal_part,
+)
 from torchphase.solvers.base import Solver
 
 
@@ -32,7 +40,8 @@ class Goal(NamedTuple):
     @property
     def negligible(self) -> float:
         """A residual below which no other model could be told to fit better."""
-        return 10 * self.tolerance
+        rounding = Goal.default(torch.float32).tolerance
+        return max(self.tolerance, 10 * min(self.tolerance, rounding))
 
 
 class Sample(NamedTuple):
@@ -198,6 +207,33 @@ class State:
         run = copy.copy(self.run)
         run.operator, frames = part
         return self.with_x([None] * len(self)).but(run=run, frames=frames, operator=run.operator)
+
+    def worst_part(self, as_given: bool = False) -> "State | None":
+        """The frames of a long scan around the one that fits worst, with their part of x.
+
+        `as_given` judges the fit with the caller's positions, where a fault of these would show.
+        """
+        if not has_parts(self.operator):
+            return None
+        judged = self
+        if as_given and "positions" in self.free:
+            (model := self.model()).reset("positions")
+            judged = self.with_model(model)
+        problem = judged.problem()
+        losses = problem.frame_sums(each(torch.square, distances(problem, judged.x))).sum(0)
+        rows = neighbours(self.operator, int(losses.nan_to_num(math.inf).argmax()))
+        run, operator = copy.copy(self.run), scan_part(self.operator, rows)
+        run.operator = scan_part(self.run.operator, rows)
+        part = self.but(run=run, frames=self.frames.subset(rows), operator=operator)
+        part = part.with_x(signal_part(self.x, self.operator, operator))
+        return part.measured()
+
+    def measured(self) -> "State":
+        """The state with the true residual of each sample's x."""
+        problem = self.problem()
+        residuals = problem.residual(problem.field(problem.from_signal(self.x)))[:, 0].tolist()
+        pairs = zip(self.samples, residuals, strict=True)
+        return self.but(samples=[sample.continued([residual]) for sample, residual in pairs])
 
     def waited(self, other: "State") -> "State":
         """The state, with the iterations that the same samples have spent in another."""

@@ -7,6 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchphase._tensors import make_generator
 from torchphase.problem.blocks import each
 from torchphase.problem.frames import even_groups
 from torchphase.problem.outliers import median_misfit
@@ -20,6 +21,8 @@ Proposal = Callable[[State, int], State | None]
 CLEARLY = 0.9
 # A quantity must lower the held-out squared misfit by this share, and by this many standard errors.
 LEAST_GAIN, LEAST_SIGNIFICANCE = 0.01, 3.0
+# The share of the pixels that is held out.
+HELD_OUT = 0.1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,6 +59,19 @@ def scores(state: State) -> list[float]:
     if state.run.solver.rejects_outliers and not state.free:
         return median_misfit(state.problem(), state.x)
     return [sample.residual for sample in state.samples]
+
+
+def hold_out_pixels(state: State) -> State:
+    """Hide random pixels, the same in every sample and on every device."""
+    generator = make_generator(state.run.seed, "held out")
+    draws = torch.rand(
+        1, *state.frames.shape, generator=generator, dtype=torch.float32, device="cpu"
+    )
+    return state.but(frames=state.frames.without((draws < HELD_OUT).to(state.frames.device)))
+
+
+def use_all_pixels(state: State) -> State:
+    return state.with_x(state.x).but(frames=state.frames.whole)
 
 
 def _hidden_squares(state: State) -> Tensor:

@@ -1,102 +1,152 @@
-"""The rPIE warm-up of a scan: x and the probe are corrected after every run of frames.
+"""Sequential epochs on a scan. Each costs about two sweeps, and does the work of five or ten.
 
-An epoch does the work of five or ten full sweeps, but leaves the last run's noise, so descent takes
-over when it stalls.
+Full steps find the picture soonest, but leave the last frames' noise in it. So they shrink once the
+picture only jitters from epoch to epoch, which is long after the residual has levelled.
 """
 
 import dataclasses
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from torchphase._iterative import largest_eigenvalue
-from torchphase._tensors import dot, power, random_normal, ratio, root
-from torchphase.operators.base import field_shape, floored_inverse
-from torchphase.operators.readout import Readout
-from torchphase.operators.row_blocks import NORM_STEPS
+from torchphase._tensors import power, ratio, root
 from torchphase.refinement.descent import JointSolver
+from torchphase.refinement.epoch import Epoch
 from torchphase.refinement.joint import JointProblem
+from torchphase.refinement.smooth_phase import extra_steps, hasten
+from torchphase.solvers.amplitude_loss import BACKGROUND
 from torchphase.solvers.base import Iterate
-from torchphase.solvers.rpie import correct_run
 
-# Once an epoch lowers the misfit by less than this share, the steps are halved, twice.
-LEAST_GAIN = 0.1
+MOMENTUM = 0.8
+# The last so many epochs each multiply the steps by this.
+SHRINKING_EPOCHS, SHRINKAGE = 8, 0.7
+# An epoch that changes the residual by more than this share is not just jitter.
+NOTICEABLE = 0.01
+# Drift is judged from the means over squares of this side, against their mean over so many epochs.
+COARSE_PIXEL, REMEMBERED_EPOCHS = 4, 4
 
 
 @dataclasses.dataclass(frozen=True)
-class Epoch(Iterate):
-    """The residuals as the last epoch met them, the scale of its steps, and if they must shrink."""
+class EpochState(Iterate):
+    """How the epochs stand.
+
+    Attributes:
+        residual: (1, B), as the last epoch's batches met it.
+        previous: z before that epoch.
+        light: Σ|probe|² at each pixel of x, from this process's frames.
+        extra, trust: see `extra_steps`; and a factor on them, which halves if the residual rises.
+        pictures: the coarse picture now, and its running mean.
+        streak: the epochs since the momentum last began anew.
+        shrunk: the epochs since the picture began only to jitter; None until then.
+    """
 
     residual: Tensor
-    scale: float = 1.0
-    is_ending: bool = False
-    is_last: bool = False
+    previous: Tensor
+    light: Tensor
+    extra: Tensor | None = None
+    trust: float = 1.0
+    pictures: tuple[Tensor, Tensor] | None = None
+    streak: int = 0
+    shrunk: int | None = None
+    is_finished: bool = False
 
 
 class Epochs(JointSolver):
-    """rPIE on the probe and, if they are free, the positions. A step is one epoch.
+    """rPIE on x and on any of the probe, the positions and the gains. A step is one epoch.
 
     Args:
-        tolerance: the residual that is wanted, so that the last epochs can begin in time.
+        tolerance: the residual that is wanted, so that the steps can shrink in time.
+        shrinking: the most epochs with shrinking steps.
     """
 
-    def __init__(self, iterations: int, tolerance: float) -> None:
+    def __init__(
+        self, iterations: int, tolerance: float, shrinking: int = SHRINKING_EPOCHS
+    ) -> None:
         super().__init__(iterations)
-        self.tolerance = tolerance
+        self.tolerance, self.shrinking = tolerance, shrinking
 
-    def is_finished(self, state: Epoch) -> bool:
-        return state.is_last
+    def is_finished(self, state: EpochState) -> bool:
+        return state.is_finished
 
-    def start(self, problem: Any, z: Tensor) -> Epoch:
-        return Epoch(z, problem.residuals(problem.unpack(z)))
+    def start(self, problem: Any, z: Tensor) -> EpochState:
+        residual = problem.residuals(problem.unpack(z))
+        return EpochState(z, residual, z, _own_light(problem))
 
-    def advance(self, problem: Any, state: Epoch, index: int) -> Epoch:
-        z, scale = problem.unpack(state.z).clone(), state.scale / (1 + state.is_ending)
-        # A flat x says nothing of the positions.
-        residual = _epoch(problem, z, scale, moves=len(problem.unknowns) > 1 and index > 0)
-        worst, before = float(residual.max()), float(state.residual.max())
-        is_close = worst < (1 + LEAST_GAIN) * self.tolerance
-        is_slow = index > 0 and worst > (1 - LEAST_GAIN) * before
-        is_ending = state.is_ending or is_close or is_slow or index + 3 >= self.iterations
-        is_last = state.scale < 1 or index + 1 == self.iterations
-        if is_last or is_close:
+    def advance(self, problem: Any, state: EpochState, index: int) -> EpochState:
+        shrinking = min(self.shrinking, self.iterations // 3)
+        # The limit also makes the steps shrink, but then the picture has not settled.
+        forced = index + 1 + shrinking - self.iterations
+        shrunk = None if state.shrunk is None else state.shrunk + 1
+        scale = SHRINKAGE ** (SHRINKING_EPOCHS * max(shrunk or 0, forced) / max(shrinking, 4))
+        momentum = min(MOMENTUM, max(state.streak - 1, 0) / (state.streak + 2))
+        ahead = state.z.lerp(state.previous, -momentum)
+        lowest = problem.lowest(state.z)
+        z = problem.unpack(ahead if lowest is None else ahead.maximum(lowest))
+        # The light changes with the probe: fast at first, and then hardly.
+        is_due = index.bit_count() == 1
+        light = _own_light(problem) if is_due and problem.names else state.light
+        whole = problem.frames.team.sum(light.clone())
+        extra = extra_steps(problem, z, whole) if is_due else state.extra
+        level = BACKGROUND * state.residual.T.square() + problem.headroom
+        before = None if extra is None else z.clone()
+        squares = Epoch(problem, z, scale, level, light).run(index)
+        if before is not None and extra is not None:
+            hasten(z, before, whole, extra * state.trust)
+        residual = root(ratio(squares, problem.energy)).T
+        worst, earlier = float(residual.max()), float(state.residual.max())
+        pictures, drifts = _drift(problem, z, whole, state.pictures)
+        is_level = (
+            index >= REMEMBERED_EPOCHS
+            and not drifts
+            and abs(worst - earlier) < NOTICEABLE * earlier
+        )
+        if (
+            shrunk is None
+            and forced <= 0
+            and (is_level or worst < (1 + 5 * NOTICEABLE) * self.tolerance)
+        ):
+            shrunk = 0
+        is_finished = shrunk is not None and shrunk >= max(shrinking, 1)
+        if is_finished or index + 1 == self.iterations or worst <= self.tolerance:
             residual = problem.residuals(z)
-        return Epoch(problem.pack(problem.to_signal(z)), residual, scale, is_ending, is_last)
+        has_risen = worst > (1 + 5 * NOTICEABLE) * earlier
+        streak, trust = (1, state.trust / 2) if has_risen else (state.streak + 1, state.trust)
+        vector = problem.pack(problem.to_signal(z))
+        return EpochState(
+            vector, residual, state.z, light, extra, trust, pictures, streak, shrunk, is_finished
+        )
 
 
-def _epoch(problem: JointProblem, z: Tensor, scale: float, moves: bool) -> Tensor:
-    """Edit z and the scan in place, and return the residuals (1, B) as the runs met them."""
-    operator, (scan, mask, rest) = problem.operator, problem.operator._scan_path
-    readout = operator.detector_stage() or Readout(operator.measurement_shape)
-    (target, known), squares = problem.light_amplitude, torch.zeros_like(problem.scale)
+def _own_light(problem: JointProblem) -> Tensor:
+    scan = problem.operator._scan_path.scan
+    aperture, total = scan.aperture(), None
+    light, place = power(aperture).sum(0), scan._placed(aperture)
+    for part in problem.sweep.parts:
+        run = place(part.rows)
+        total = run.add_windows(light.expand(len(run), *light.shape), total)
+    return total  # type: ignore[return-value]
 
-    def pull(rows: slice, field: Tensor) -> Tensor:
-        if rest is None:
-            return weighted(rows, field)
-        seen = rest(field.view(len(z), -1, *field_shape(scan)[1:]))
-        return rest(weighted(rows, seen).view_as(seen), back=True).contiguous()
 
-    def weighted(rows: slice, field: Tensor) -> Tensor:
-        flat = field.flatten(1)
-        modulus = readout.pool(power(flat)).add_(problem.floor).sqrt_()
-        misfit = modulus - problem.at_rows(target, rows)
-        misfit = misfit if known is None else misfit.mul_(problem.at_rows(known, rows))
-        squares.add_(dot(misfit, misfit))
-        return problem.sweep.weighted(flat, misfit.div_(modulus), in_place=True)
+def _drift(
+    problem: JointProblem, z: Tensor, light: Tensor, earlier: tuple[Tensor, Tensor] | None
+) -> tuple[tuple[Tensor, Tensor], bool]:
+    """The new `pictures`, and whether x has left its running mean by well over its last step.
 
-    step = scale / scan.plane_gain(problem.precision, problem.device)
-    if rest is not None:
-        probe = random_normal(field_shape(scan)[1:], z.dtype.to_complex(), z.device, 0, "epochs")
-        step = step / largest_eigenvalue(lambda w: rest(rest(w), back=True), probe, NORM_STEPS)
-    x = z.unflatten(1, operator.signal_shape)
-    lit = x if mask is None else x * mask
-    for rows in scan.runs():
-        correct_run(scan, lit, rows, partial(pull, rows), step, moves)
-        if not problem.prior.is_empty:
-            z.copy_(problem.prior.project(z))
-    if mask is not None:
-        change = (lit - x * mask) * mask.conj() * floored_inverse(power(mask))
-        z.copy_(problem.prior.project((x + (change if x.is_complex() else change.real)).flatten(1)))
-    return root(ratio(squares, problem.energy)).T
+    Only well-lit pixels count, and no change of the factor or of the ramp that a probe can undo.
+    """
+    lit = z.unflatten(1, light.shape) * (light > light.max() / 4)
+    planes = torch.view_as_real(lit.to(lit.dtype.to_complex())).movedim(-1, 1)
+    pooled = functional.avg_pool2d(planes, COARSE_PIXEL, ceil_mode=True)
+    now = torch.complex(*pooled.unbind(1))
+    if earlier is None:
+        return (now, now), True
+    down, across = (torch.linspace(-1, 1, n, device=z.device) for n in now.shape[1:])
+    changes = torch.stack([(now - own) * (own != 0) * (now != 0) for own in earlier])
+    for gauge in (now, now * down[:, None], now * across):
+        along = (gauge.conj() * changes).sum((2, 3), True)
+        changes -= gauge * along * ratio(1, power(gauge).sum((1, 2), True))
+    step, distance = power(changes).sum((1, 2, 3)).tolist()
+    mean = earlier[1].lerp(now, 1 / REMEMBERED_EPOCHS)
+    return (now, mean), problem.frames.team.any(distance > 2 * step)

@@ -1,7 +1,7 @@
 """A private copy of an operator, and what can be refined in it."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -42,6 +42,11 @@ def offered(detector: Operator) -> dict[str, Refinable]:
         for name, quantity in _parameters(detector).items()
         if (id(quantity.owner), quantity.attribute) not in owned
     }
+
+
+def automatic(detector: Operator, but: Collection[str] = ()) -> list[str]:
+    """The names that `refine="auto"` tries, apart from some."""
+    return [name for name, own in offered(detector).items() if own.automatic and name not in but]
 
 
 def _parameters(detector: Operator) -> dict[str, Refinable]:

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from functools import partial
 
 import torch
@@ -25,7 +25,7 @@ BACKGROUND_MARGIN = 8.0
 # The straight part of the root begins at the mean squared misfit, and at most at this intensity.
 KNEE = 1e-4
 # Above this much data a sweep is dear, and the many frames average out the noise of few probes.
-LARGE_ENTRIES = 2**20
+LARGE_ENTRIES = 2**18
 
 
 class JointProblem(Problem):
@@ -40,15 +40,15 @@ class JointProblem(Problem):
         self,
         frames: Frames,
         operator: Operator,
-        unknowns: Sequence[Unknown],
+        unknowns: Mapping[str, Unknown],
         constraints: nn.Module | None,
         seed: int,
     ) -> None:
         super().__init__(frames, operator, prior=constraints, seed=seed)
-        self.unknowns = unknowns
-        self._moves_field = any(not unknown.is_of_detector for unknown in unknowns)
+        self.names, self.unknowns = tuple(unknowns), list(unknowns.values())
+        self._moves_field = any(not unknown.is_of_detector for unknown in self.unknowns)
         self._sizes = [len(self) * self.size * (1 + self.dtype.is_complex)]
-        self._sizes += [unknown.size for unknown in unknowns]
+        self._sizes += [unknown.size for unknown in self.unknowns]
         self._generator = make_generator(seed, "curvature")
         self._penalty: DimPixelPenalty | None = None
         self._knee = torch.full_like(self.scale, KNEE)
@@ -186,6 +186,7 @@ class JointProblem(Problem):
                     elif (own := pull(field, sent, plane)) is not None:
                         back += own
         gradient = self.sweep.finished(back)
+        loss, squares, *sums = map(self.sweep.team.sum, (loss, squares, *sums))
         if self._penalty is not None and not probing:
             penalty, pull_back = self._penalty.evaluate(z)
             loss, gradient = loss + penalty, gradient + pull_back
@@ -201,7 +202,7 @@ class JointProblem(Problem):
             counts = self._counts(self._light(plane, index)[1], self.sweep.parts[index].rows)
             return counts.clamp_min(0).sqrt_().sub_(self.amplitude[index]).square_()
 
-        return self.masked(LazyBlocks(block, len(self.sweep.parts)))
+        return self.masked(LazyBlocks(block, len(self.sweep.parts), team=self.sweep.team))
 
     def residuals(self, z: Tensor) -> Tensor:
         """Of each sample, (1, B), for the operator as it is now."""
@@ -232,12 +233,13 @@ class JointProblem(Problem):
         if not self.unknowns:
             return
         damping = float(misfits.sum())
-        is_large = math.prod(self.operator.measurement_shape) * len(self) > LARGE_ENTRIES
+        is_large = math.prod(self.operator.measurement_shape) * len(self) >= LARGE_ENTRIES
         is_first = any(unknown.probed is None for unknown in self.unknowns)
         count = (FIRST_PROBES if is_first else LATER_PROBES) * (1 if is_large else 3)
         squares = sum(self.evaluate(vector, probing=True)[1][0].square() for _ in range(count))
         x = z.unflatten(1, self.operator.signal_shape)
-        evidence = Evidence(x, partial(self.sweep.assembled, self.intensity))
+        whole = partial(self.sweep.assembled, self.intensity)
+        evidence = Evidence(x, whole, partial(self.frame_sums, self.intensity))
         for unknown, probed in zip(self.unknowns, squares.split(self._sizes)[1:], strict=True):  # type: ignore[union-attr]
             unknown.measure_curvature(probed / count, count, evidence, damping)
 
@@ -253,7 +255,7 @@ class JointProblem(Problem):
             counted = each(
                 lambda y, valid: y.masked_fill(valid == 0, math.inf), counted, self.valid
             )
-        darkest = torch.cat([block.amin(1, keepdim=True) for block in counted], 1).amin(1, True)
+        darkest = -each(torch.neg, counted).highest()
         floor = darkest.minimum(background.min() / self.scale.square()).relu()
         return level - (floor - BACKGROUND_MARGIN * (floor * variance).sqrt()).relu()
 

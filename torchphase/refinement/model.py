@@ -54,13 +54,13 @@ class Model:
     def joint_problem(self, names: Collection[str], coarse: Collection[str] = ()) -> JointProblem:
         """The problem in x and the named quantities. `at` gives the model for a point of it."""
         self._open(names)
-        unknowns = []
+        unknowns = {}
         for name in names:
             quantity = self.quantities[name]
             leaf = quantity.write(placed(quantity.read(), quantity, self.frames))
-            unknowns.append(Unknown(quantity, leaf, quantity.owner is self.operator))
+            unknowns[name] = Unknown(quantity, leaf, quantity.owner is self.operator)
             if name in coarse and (project := coarse_projection(name, quantity, self.x.real)):
-                unknowns[-1].project = project
+                unknowns[name].project = project
         return JointProblem(self.frames, self.operator, unknowns, self._prior, self._seed)
 
     def at(self, problem: JointProblem, vector: Tensor) -> "Model":

@@ -19,10 +19,10 @@ CANDIDATES = 3 * len(RADII)
 def mean_amplitude(scan: Ptychography, frames: Frames) -> Tensor:
     """The root of the mean frame, with the median in any pixel that is never valid."""
     total, count = (torch.zeros((), dtype=frames.dtype, device=frames.device) for _ in range(2))
-    for rows in scan.runs():
+    for rows in frames.chunks():
         y, valid = frames.block(rows)
-        trusted = torch.ones_like(y) if valid is None else valid.expand_as(y)
-        total, count = total + y.sum((0, 1)), count + trusted.sum((0, 1))
+        trusted = y.shape[0] * y.shape[1] if valid is None else valid.expand_as(y).sum((0, 1))
+        total, count = total + y.sum((0, 1)), count + trusted
     mean = total / count
     return mean.nan_to_num(float(mean.nanmedian())).relu().sqrt()
 

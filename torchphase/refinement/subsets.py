@@ -1,13 +1,23 @@
 """A few frames as a problem of their own, so that a trial costs the same however many there are."""
 
+import math
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from torchphase.operators.base import Operator
+from torchphase.operators.detector import Detector
 from torchphase.operators.fourier_ptychography import FourierPtychography
-from torchphase.operators.ptychography import Ptychography
+from torchphase.operators.ptychography import Ptychography, padded
+from torchphase.operators.wrapper import overrides
 from torchphase.problem.frames import Frames
 
 TRIAL_FRAMES = 25
+# A scan of this many frames is long: epochs fit it, and a part of it stands for the whole.
+LONG_SCAN = 128
+# The pixels of such a part, unless that would be less than a quarter of so many frames.
+PART_ENTRIES = 2**19
 
 
 def central_part(operator: Operator, frames: Frames) -> tuple[Operator, Frames] | None:
@@ -18,14 +28,66 @@ def central_part(operator: Operator, frames: Frames) -> tuple[Operator, Frames] 
         return None
     is_scan = isinstance(whole, Ptychography)
     points = (whole.positions if is_scan else whole.directions).detach()
-    chosen = (points - is_scan * points.median(0).values).norm(dim=1).argsort()[:TRIAL_FRAMES]
-    points, frames = points[chosen], frames.rearranged(lambda y: y[:, chosen])
+    chosen = nearest(points, is_scan * points.median(0).values, TRIAL_FRAMES)
+    points, frames = points[chosen], frames.subset(chosen)
     if is_scan:
-        points = points - points.round().amin(0)
-        return Ptychography(
-            whole.aperture()[0].detach(), points, propagator=whole.propagator
-        ), frames
+        points, probe = points - points.round().amin(0), whole.aperture()[0].detach()
+        return Ptychography(probe, points, propagator=whole.propagator), frames
     lengths = {name: float(getattr(whole, name)) for name in whole._lengths}
     part = FourierPtychography(whole.frame_shape, points, pupil=whole.pupil.detach(), **lengths)  # type: ignore[arg-type]
     part.upsampling = min(part.upsampling, whole.upsampling)
     return part, frames
+
+
+def nearest(points: Tensor, centre: Tensor, count: int) -> list[int]:
+    """The numbers of the points (J, 2) that lie nearest to a centre."""
+    return (points.detach() - centre).norm(dim=1).cpu().argsort(stable=True)[:count].tolist()
+
+
+def is_long_scan(operator: Operator) -> bool:
+    """Whether it has many positions, and steps that an epoch can take one by one."""
+    path = operator._scan_path
+    if path is None or not operator.traits().scan or operator.batched_samples:
+        return False
+    stage = operator.detector_stage()
+    if overrides(path.scan, "aperture", "corners") or (stage and not stage.keeps_rows):
+        return False
+    return operator.measurement_shape[0] >= LONG_SCAN
+
+
+def has_parts(operator: Operator) -> bool:
+    """Whether it is a long scan with no other stage than a detector, so that it can be cut."""
+    scan = operator.operator if isinstance(operator, Detector) else operator
+    return type(scan) is Ptychography and is_long_scan(operator)
+
+
+def neighbours(operator: Operator, frame: int) -> list[int]:
+    """The frames of the part around one frame of a long scan, in order."""
+    count = PART_ENTRIES // math.prod(operator.measurement_shape[1:])
+    points = operator._scan_path.scan.positions.detach()
+    return sorted(nearest(points, points[frame], min(max(count, LONG_SCAN // 4), LONG_SCAN - 1)))
+
+
+def scan_part(operator: Any, rows: list[int]) -> Any:
+    """The operator of some frames. Its object is only as large as their windows need."""
+    index = torch.tensor(rows, device="cpu")
+    if isinstance(operator, Detector):
+        ndim, own = len(operator.measurement_shape), dict[str, Tensor]()
+        for name in operator._inputs:
+            value = getattr(operator, name)
+            by_frame = value is not None and value.ndim == ndim - 2 * (name == "gains")
+            own |= {name: value.detach()[index]} if by_frame and len(value) > 1 else {}
+        return operator._sibling(operator=scan_part(operator.operator, rows), **own)
+    positions = operator.positions.detach()[index]
+    part = operator._sibling(positions=positions, _held=None, _is_far_off=True)
+    part.signal_shape = part._needed()
+    return part
+
+
+def signal_part(x: Tensor, whole: Any, part: Any) -> Tensor:
+    """The pixels of x (B, H, W) that the operator of a part sees."""
+    margins = []
+    for axis in (1, 0):
+        before = whole.origin[axis] - part.origin[axis]
+        margins += [before, part.signal_shape[axis] - x.shape[axis + 1] - before]
+    return padded(x, margins)

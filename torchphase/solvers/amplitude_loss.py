@@ -37,7 +37,7 @@ class Stage:
         rows = problem.row_weights or even
         # Fixed proximal steps are stable only on the balanced operator.
         polish = rows if problem.prior.is_soft else even
-        search = each(torch.mul, rows, 1 + _smoothing(problem)).stored()
+        search = problem.sweep.kept(each(torch.mul, rows, 1 + _smoothing(problem)))
         return Stage(0 * ones, ones > 0, (search, polish))
 
     def moved_on(self, level: Tensor, staying: Tensor | None = None) -> "Stage":
@@ -102,6 +102,8 @@ def amplitude_sweep(problem: Problem, z: Tensor, stage: Stage) -> tuple[Tensor, 
     weights = each(weigh, light, problem.amplitude, problem.intensity, rows, problem.valid)
     gradient = problem.sweep.adjoint(field.values, weights)
     assert loss is not None
+    if (team := problem.sweep.team).size > 1:
+        loss, distance = team.sum(loss), team.sum(distance.square()).sqrt()  # type: ignore[union-attr]
     if not polishing:
         loss, gradient = loss * (1 + epsilon), gradient * (1 + epsilon)
     return loss, gradient, torch.zeros_like(loss) if distance is None else distance / problem.norm

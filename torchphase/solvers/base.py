@@ -134,8 +134,8 @@ class Solver(nn.Module, Generic[State]):
             The estimate, (..., *op.signal_shape).
         """
         batch = prepare(y, op, x0, valid)
-        frames, estimates = batch.frames(), []
-        with full_precision(batch.y.device):
+        frames, estimates = batch.frames, []
+        with full_precision(batch.like.device):
             for rows in frames.groups(op):
                 problem = Problem(
                     frames.take(rows), op, prior=self.prior, checkpointing=self.checkpoint

@@ -1,7 +1,7 @@
-"""Corrects the object, the probe and the positions of a scan from one run of its frames.
+"""Corrects the object and the probe of a scan from a batch of its frames.
 
 This is the engine of Maiden, Johnson and Li, "Further improvements to the ptychographical
-iterative engine", in closed form because it is the hot loop of blind ptychography.
+iterative engine", in closed form because it is the hot loop of ptychography.
 """
 
 from collections.abc import Callable
@@ -10,51 +10,93 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchphase._tensors import power, ratio, real_product
-from torchphase.operators.scanning import run_inverse
+from torchphase._tensors import power, ratio
+from torchphase.operators.scanning.windows import Scan
 
+DAMPING = 0.25
+# The batches after which the steps follow the changing probe.
+RESCALING_INTERVAL = 4
 # Intensities show only part of what a move does to the field, and weak modes show less still, so
 # those two steps are longer than their curvature suggests.
-PROBE_STEP, WEAK_MODE_SCALE, POSITION_STEP, LONGEST_MOVE = 0.7, 2.0, 4.0, 0.3
+PROBE_STEP, WEAK_MODE_SCALE, POSITION_STEP, LONGEST_MOVE = 0.7, 2.0, 2.0, 0.3
 
 
-def correct_run(
-    scan: Any, x: Tensor, rows: slice, pull: Callable[[Tensor], Tensor], step: Tensor, moves: bool
-) -> None:
-    """Edit x (B, H, W), the probe and, if it `moves`, the positions, all in place.
+class Engine:
+    """rPIE on x (B, H, W) and on `probe` (M, h, w), both of which it edits in place.
+
+        x ← x − 2·conj(P)·Δψ / (|P|² + damping·max|P|²/scale)
+        P ← P − μ·scale·Σ conj(x)·Δψ / Σ|x|²
+
+    Δψ is the gradient of the loss in the exit wave, and the sums are over the batch. As the scale
+    shrinks, every pixel of a window comes to count alike, so x ends at the minimum of the loss.
 
     Args:
-        pull: takes the run's field to the gradient of the loss with respect to it.
-        step: a factor on all the corrections.
+        gain: one over the factor on the power of everything but the probe.
+        crowding: the light that the rest of a batch puts on a window, over the probe's peak.
     """
-    probe = scan.aperture()
-    run, light = scan.run(rows), power(probe).sum(0)
-    shifted, windows = scan._apertures(run, probe), run.windows(x).unsqueeze(-3)
-    field = scan._to_detector(run, shifted * windows)
-    waves = scan._from_detector(
-        run, pull(field).view(len(x), len(run), len(probe), *scan.measurement_shape[1:])
-    )
 
-    on_windows = _summed(shifted.conj() * waves, -3)
-    change = run.add_windows(on_windows, None).mul_(run_inverse(run, light) * step)
-    x.sub_(change if x.is_complex() else change.real)
+    def __init__(
+        self, scan: Any, x: Tensor, gain: Tensor, scale: float, crowding: Tensor, fits_probe: bool
+    ) -> None:
+        self._scan, self._x, self._fits_probe = scan, x, fits_probe
+        self._gain, self._step = gain, gain * scale
+        self._damping = (DAMPING + (1 + DAMPING) * crowding) / scale
+        self.probe = scan.aperture().detach().clone()
+        self._batches = 0
+        self._rescale()
 
-    on_probe = scan._apertures_adjoint(run, _summed(waves.mul_(windows.conj()), 0))
-    seen, shares = power(windows).sum((0, 1)), power(probe).sum((1, 2), keepdim=True)
-    scales = ratio(shares.max(), shares).clamp_max(WEAK_MODE_SCALE) * (PROBE_STEP * step)
-    change = on_probe * (scales * ratio(1, seen.lerp(seen.max(), 0.1)))
-    scan.probe.detach().sub_(change.view_as(scan.probe))
+    def _rescale(self) -> None:
+        lights = power(self.probe)
+        self._light, shares = lights.sum(0), lights.sum((1, 2), keepdim=True)
+        damped = self._light + self._damping * self._light.max()
+        self._factor = ratio(-2 * self._gain, damped).to(self.probe.dtype)
+        self._mode_scales = ratio(shares.max(), shares).clamp_max(WEAK_MODE_SCALE) * (
+            PROBE_STEP * self._step
+        )
 
-    if moves:
-        plain = windows.squeeze(-3)
-        slopes = [
-            (plain.roll(-1, axis) - plain.roll(1, axis))[..., 1:-1, 1:-1] for axis in (-2, -1)
-        ]
-        inner, axes = on_windows[..., 1:-1, 1:-1], (0, 2, 3)
-        gradient = torch.stack([real_product(slope, inner).sum(axes) / 2 for slope in slopes], 1)
-        curvature = torch.stack([(power(s) * light[1:-1, 1:-1]).sum(axes) / 4 for s in slopes], 1)
-        move = ratio(POSITION_STEP * step * gradient, curvature + curvature.mean())
-        scan.positions.detach()[rows] -= move.clamp(-LONGEST_MOVE, LONGEST_MOVE).to(scan.positions)
+    def correct(self, run: Scan, pull: Callable[[Tensor], Tensor], moves: bool) -> Tensor | None:
+        """One batch. If it `moves`, this returns the steps (K, 2) that its positions should take.
+
+        Args:
+            pull: takes the field (B, K, M, *frame) to the gradient of the loss, in its memory.
+        """
+        scan, probes = self._scan, run.shift(self.probe)
+        windows = run.windows(self._x).to(probes.dtype)
+        field = scan._to_detector(run, probes * windows.unsqueeze(2))
+        shape = (*windows.shape[:2], len(self.probe), *scan.measurement_shape[1:])
+        waves = scan._from_detector(run, pull(field.view(shape)))
+
+        on_windows = _summed(waves * probes.conj_physical(), 2)
+        steps = self._position_steps(windows, on_windows) if moves else None
+        on_windows.mul_(self._factor)
+        run.add_windows(on_windows if self._x.is_complex() else on_windows.real, self._x)
+        if self._fits_probe:
+            # Shifting each term back would cost an FFT, and their mean has the same fixed point.
+            pairs = torch.view_as_real(windows)
+            seen = torch.add(*(pairs * pairs).sum((0, 1)).unbind(-1))
+            gradient = waves.mul_(windows.conj_physical_().unsqueeze(2)).sum((0, 1))
+            scales = self._mode_scales / seen.lerp_(seen.max(), 0.1).clamp_min_(1e-30)
+            self.probe.addcmul_(gradient, scales, value=-1)
+            self._batches += 1
+            if self._batches < RESCALING_INTERVAL or not self._batches % RESCALING_INTERVAL:
+                self._rescale()
+        return steps
+
+    def _position_steps(self, windows: Tensor, on_windows: Tensor) -> Tensor:
+        """A Gauss-Newton step along the object's slopes, which are central differences."""
+        inner = torch.view_as_real(on_windows[..., 1:-1, 1:-1])
+        light = torch.stack([self._light[1:-1, 1:-1]] * 2, dim=-1)
+        gradients, curvatures = [], []
+        for ahead, behind in (
+            (windows[..., 2:, 1:-1], windows[..., :-2, 1:-1]),
+            (windows[..., 1:-1, 2:], windows[..., 1:-1, :-2]),
+        ):
+            slope = torch.view_as_real(ahead - behind)
+            gradients.append((slope * inner).flatten(2).sum((0, 2)) / 2)
+            curvatures.append(slope.mul_(slope).mul_(light).flatten(2).sum((0, 2)) / 4)
+        gradient, curvature = torch.stack(gradients, 1), torch.stack(curvatures, 1)
+        steps = ratio(-POSITION_STEP * self._step * gradient, curvature + curvature.mean())
+        return steps.clamp_(-LONGEST_MOVE, LONGEST_MOVE)
 
 
 def _summed(terms: Tensor, axis: int) -> Tensor:

@@ -12,6 +12,7 @@ from typing import IO, Any
 import numpy as np
 
 from torchphase.io.formats.rasters import IMAGE_SUFFIXES
+from torchphase.io.formats.stacks import Stack, raw_stack
 from torchphase.io.guards import RefusedError, check_size, reading
 
 # MATLAB has no arrays of fewer than two axes, so our .mat files list the true shapes here.
@@ -37,9 +38,10 @@ class Container:
         shapes: the shape of each array, known without reading it.
         load: reads the array under a stored key.
         origin: "array", or "matlab", where vectors have two axes and stacks tend to come last.
-        broken: a refusal for each link that leads nowhere. Only HDF5 has this and the next two.
+        broken: a refusal for each link that leads nowhere. Only HDF5 has this and the rest.
         attribute: gives the named attribute of an array or group, or None.
         measured: gives where an array has values, if it has gaps.
+        stack: gives an array of frames without reading it, or None if that cannot be done.
     """
 
     path: Path
@@ -49,6 +51,7 @@ class Container:
     broken: Mapping[str, str] = dataclasses.field(default_factory=dict)
     attribute: Callable[[str, str], Any] = lambda key, name: None
     measured: Callable[[str], np.ndarray | None] = lambda key: None
+    stack: Callable[[str], Stack | None] = lambda key: None
 
     def __post_init__(self) -> None:
         self._true_shapes: dict[str, list[int]] = {}
@@ -178,6 +181,17 @@ def read_npy(file: IO[bytes], size: int, name: object, max_bytes: int) -> np.nda
     return np.lib.format.read_array(file, allow_pickle=False)
 
 
+def npy_stack(path: Path) -> Stack | None:
+    """The frames of a .npy file without reading them; None if it does not hold them in order."""
+    with path.open("rb") as file, reading(path, "a .npy file"):
+        shape, is_transposed, dtype = _npy_header(file)
+        offset = file.tell()
+    is_whole = offset + math.prod(shape) * dtype.itemsize <= path.stat().st_size
+    if len(shape) < 3 or 0 in shape or is_transposed or dtype.kind not in "biuf" or not is_whole:
+        return None
+    return raw_stack(path, offset, shape, dtype)
+
+
 def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
     if np.lib.format.read_magic(file) == (1, 0):
         return np.lib.format.read_array_header_1_0(file)
@@ -257,5 +271,9 @@ def _open_hdf5(path: Path, max_bytes: int, stack: contextlib.ExitStack) -> Conta
             return np.array(["".join(map(chr, row)).rstrip() for row in array.T])
         return array.T  # MATLAB writes its first axis fastest
 
+    def frames(key: str) -> Stack | None:
+        with reading(path, "a file of arrays"):
+            return None if from_matlab else hdf5.open_stack(path, key)
+
     origin = "matlab" if from_matlab else "array"
-    return Container(path, shapes, load, origin, broken, attribute, measured)
+    return Container(path, shapes, load, origin, broken, attribute, measured, frames)

@@ -10,7 +10,8 @@ import h5py
 import hdf5plugin  # noqa: F401  (registers bitshuffle, LZ4, Blosc and other filters)
 import numpy as np
 
-from torchphase.io.guards import RefusedError
+from torchphase.io.formats.stacks import Stack
+from torchphase.io.guards import RefusedError, reading
 
 _BRING = "copy the data files along with the file that names them"
 
@@ -55,28 +56,67 @@ def read_dataset(dataset: h5py.Dataset, name: str) -> np.ndarray:
     return array
 
 
+def open_stack(path: Path, key: str) -> Stack | None:
+    """A dataset of frames, with a handle of its own on the file; None for any other dataset."""
+    dataset, name = h5py.File(path, "r")[key], f"{path}:{key}"
+    if dataset.ndim not in (3, 4) or dataset.dtype.kind not in "biuf" or not dataset.size:
+        return None
+    dataset = _complete(dataset, name)
+    shape, dtype = dataset.shape, dataset.dtype.newbyteorder("=")
+
+    def pieces(start: int, stop: int) -> list[np.ndarray]:
+        if len(shape) == 3:
+            return [dataset[start:stop]]
+        lines = range(start // shape[1], math.ceil(stop / shape[1]))
+        return [dataset[k, max(start - k * shape[1], 0) : stop - k * shape[1]] for k in lines]
+
+    def read(start: int, stop: int) -> np.ndarray:
+        with reading(name, "a stack of frames"):
+            try:
+                found = pieces(start, stop) or [np.empty((0, *shape[-2:]), dtype)]
+            except OSError:
+                _check_filters(dataset, name)
+                raise
+        return (found[0] if len(found) == 1 else np.concatenate(found)).astype(dtype, copy=False)
+
+    return Stack(shape, dtype, read)
+
+
 def mapped_pixels(dataset: h5py.Dataset) -> np.ndarray | None:
-    """Where a virtual dataset has a source, if it has gaps, as between a detector's modules."""
+    """Where a virtual dataset has a source, if it has gaps, as between a detector's modules.
+
+    If all the frames of a stack have the same gaps, this is one frame.
+    """
     if not dataset.is_virtual:
         return None
-    mapped = np.zeros(dataset.shape, dtype=bool)
+    boxes = []  # for each, which indices of each axis it covers
     for source in dataset.virtual_sources():
         space = source.vspace
         if space.get_select_type() != h5py.h5s.SEL_HYPERSLABS:
             return None
         if space.is_regular_hyperslab():
-            axes = zip(dataset.shape, *space.get_regular_hyperslab(), strict=True)
-            mapped[np.ix_(*(_selected(*axis) for axis in axes))] = True
+            slabs = [space.get_regular_hyperslab()]
         else:
-            for first, last in space.get_select_hyper_blocklist():
-                mapped[tuple(map(slice, first, last + 1))] = True
-    return None if mapped.all() else mapped
+            ones = [1] * dataset.ndim
+            blocks = space.get_select_hyper_blocklist()
+            slabs = [(first, ones, ones, last + 1 - first) for first, last in blocks]
+        for slab in slabs:
+            boxes.append([_selected(*axis) for axis in zip(dataset.shape, *slab, strict=True)])
+    covers = np.array([box[0] for box in boxes], dtype=bool).reshape(len(boxes), len(dataset))
+    kinds, kind_of_row = np.unique(covers, axis=1, return_inverse=True)
+    mapped = np.zeros((kinds.shape[1], *dataset.shape[1:]), dtype=bool)
+    for rows, box in zip(kinds, boxes, strict=True):
+        mapped[np.ix_(rows, *box[1:])] = True
+    if mapped.all():
+        return None
+    is_shared = dataset.ndim > 2 and (mapped == mapped[0]).all()
+    return mapped[0] if is_shared else mapped[kind_of_row.ravel()]
 
 
 def _selected(size: int, start: int, stride: int, count: int, block: int) -> np.ndarray:
     # An unlimited count or block is 2⁶⁴ − 1.
-    steps = np.arange(size) - start
-    count, block = min(count, size), min(block, size)
+    steps = np.arange(size) - int(start)
+    count, block = int(min(count, size)), int(min(block, size))
     stride = max(stride, block)
     return (steps >= 0) & (steps // stride < count) & (steps % stride < block)
 
@@ -103,7 +143,8 @@ def _absent_frames(dataset: h5py.Dataset) -> list[int]:
     written = np.zeros(len(dataset), dtype=bool)
     if dataset.is_virtual:
         mapped = mapped_pixels(dataset)
-        written[:] = True if mapped is None else mapped.reshape(len(mapped), -1).any(1)
+        axes = tuple(range(1 - dataset.ndim, 0))
+        written[:] = True if mapped is None else mapped.any(axes)
     elif dataset.chunks is None:
         written[:] = dataset.id.get_storage_size() > 0
     else:

@@ -16,12 +16,15 @@ _TWO_WHOLE_NUMBERS = re.compile(r"[+-]?\d+(?:,(\d+)([eE][+-]?\d+)?)?")
 _COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))")
 # 1.234 or 1,234: a decimal fraction, or a whole number with a thousands separator.
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+# A cell whose number is missing.
+_MISSING = re.compile(r"|-+|\?+|n/?a|n\.a\.|null|none|err(or)?|#.*", re.IGNORECASE)
+_UNIT = re.compile(r"[(\[]?(|[mcuµμnp]?m|px|pixels?|Å|microns?|\w*met(er|re)s?)[)\]]?")
 
 
 def read_text(
     path: Path, decimal: str | None, columns_expected: bool, max_bytes: int
-) -> np.ndarray:
-    """A float64 or complex128 matrix. Title and header rows above the numbers are skipped.
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """A float64 or complex128 matrix, and the names of its columns if a header gives them.
 
     Args:
         path: the file.
@@ -32,25 +35,22 @@ def read_text(
     if decimal is not None:
         one_of(decimal, "decimal", (".", ","))
     check_size(path, [path.stat().st_size], 32, max_bytes)  # as Python strings, text swells
+    text = _decode(path).splitlines()
     lines = {
         number: line.strip()
-        for number, line in enumerate(_decode(path).splitlines(), start=1)
+        for number, line in enumerate(text, start=1)
         if line.strip(' \t,;"\x1a') and not _COMMENT.match(line)
     }
     delimiter = _delimiter(path, list(lines.values()), decimal, columns_expected)
     table = {number: _cells(line, delimiter) for number, line in lines.items()}
-    while table and _is_heading(next(iter(table.values()))):
-        del table[next(iter(table))]
+    _drop_headings(table)
     if not table:
         raise RefusedError(f"{path} holds no rows of numbers; export it as CSV without row labels")
-    marked = [cell for cells in table.values() for cell in cells if "," in cell]
-    if decimal is None and marked and all(map(_GROUPED.fullmatch, marked)):
-        plain = [cell for cells in table.values() for cell in cells if "," not in cell]
-        if any(cell.strip("0") for cell in plain):
-            raise RefusedError(
-                f"{path}: the comma in {marked[0]!r} may mark decimals or thousands; say which "
-                "with --decimal , or --decimal ."
-            )
+    every = [cell for cells in table.values() for cell in cells]
+    marked = [cell for cell in every if "," in cell]
+    if decimal is None:
+        # Where commas part the cells, a point is a decimal one.
+        _check_thousands(path, every, "," if marked or delimiter == "," else ".")
     groups_thousands = any(re.search(r",\d{3}\.", cell) for cell in marked)
     mark = decimal or ("," if marked and not groups_thousands else ".")
     width = len(next(iter(table.values())))
@@ -68,7 +68,45 @@ def read_text(
                 f"decimal mark {mark!r}; correct it, or give the mark with --decimal"
             )
     matrix = np.array(rows, dtype=complex)
-    return matrix if matrix.imag.any() else matrix.real.copy()
+    header = _header(text[: next(iter(table)) - 1], delimiter, width)
+    return matrix if matrix.imag.any() else matrix.real.copy(), header
+
+
+def _drop_headings(table: dict[int, list[str]]) -> None:
+    """Under a header, a row that holds a number is data, however bad its other cell."""
+    width, has_header = len(next(reversed(table.values()), [])), False
+    for number, cells in list(table.items()):
+        has_number = any(_number(cell, mark) is not None for cell in cells for mark in ".,")
+        is_bad_row = has_header or any(map(_MISSING.fullmatch, cells))
+        if not _is_heading(cells) or (len(cells) == width and has_number and is_bad_row):
+            return
+        has_header = len(cells) == width and not has_number
+        del table[number]
+
+
+def _header(above: list[str], delimiter: str, width: int) -> tuple[str, ...]:
+    """The names just above the numbers, which may be in a comment. Units may have a row below."""
+    rows: list[list[str]] = []
+    for line in filter(None, (line.strip().lstrip("#% ") for line in above)):
+        line = re.sub(r"\s+(?=[(\[])", "", line) if delimiter == " " else line
+        mark = next((own for own in (delimiter, *",;\t") if own in line), " ")
+        cells = _cells(line, mark)
+        rows = [*rows, cells] if len(cells) == width else []
+    if len(rows) > 1 and all(_UNIT.fullmatch(cell) for cell in rows[-1]):
+        pairs = zip(*rows[-2:], strict=True)
+        return tuple(f"{name} ({unit.strip('()[]')})" if unit else name for name, unit in pairs)
+    return tuple(rows[-1]) if rows else ()
+
+
+def _check_thousands(path: Path, cells: list[str], mark: str) -> None:
+    """Among whole numbers, 1.500 and 1,500 may be either."""
+    marked = [cell for cell in cells if mark in cell]
+    has_whole = any(cell.strip("0") for cell in cells if mark not in cell)
+    if marked and has_whole and all(map(_GROUPED.fullmatch, marked)):
+        raise RefusedError(
+            f"{path}: the {'comma' if mark == ',' else 'point'} in {marked[0]!r} may mark decimals "
+            "or thousands; say which mark is the decimal one with --decimal , or --decimal ."
+        )
 
 
 def _decode(path: Path) -> str:

@@ -22,7 +22,7 @@ def readers(file: Container) -> Readers:
         return -lamps / np.hypot(np.linalg.norm(lamps, axis=1, keepdims=True), height)
 
     def sample_pixel() -> np.ndarray | None:
-        pixel, magnification = length(file, "dxd"), length(file, "magnification")
+        pixel, magnification = length(file, "dxd"), length(file, "magnification", base="")
         return None if pixel is None or magnification is None else np.asarray(pixel / magnification)
 
     common: Readers = {
@@ -33,7 +33,7 @@ def readers(file: Container) -> Readers:
         return common | {
             "directions": directions,
             "pixel_size": sample_pixel,
-            "numerical_aperture": lambda: length(file, "NA"),
+            "numerical_aperture": lambda: length(file, "NA", base=""),
         }
     return common | {
         "translations": encoder,

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,18 +12,27 @@ from torch import Tensor
 from torchphase._tensors import ArrayLike
 from torchphase.io import arrays, folders
 from torchphase.io.arrays import Source, Stored, read_stored
-from torchphase.io.formats.containers import CONTAINERS, Container, file_kind, numeric
+from torchphase.io.formats.compressed import is_compressed, uncompressed
+from torchphase.io.formats.containers import CONTAINERS, Container, file_kind, npy_stack, numeric
+from torchphase.io.formats.stacks import Stack
 from torchphase.io.guards import MAX_BYTES, RefusedError, check_version, existing_file
-from torchphase.io.layouts import imlow_hdr, ptychodus
-from torchphase.io.layouts.recognition import MASK_KEYS, open_file, recognise, trusted_pixels
+from torchphase.io.layouts import fold_slice, imlow_hdr, ptychodus
+from torchphase.io.layouts.position_tables import as_pairs
+from torchphase.io.layouts.recognition import (
+    MASK_KEYS,
+    open_file,
+    parameter_file,
+    recognise,
+    trusted_pixels,
+)
 from torchphase.io.operator_fields import ARRAY_PREFIX, GEOMETRY
 
 _PLAIN = (
-    "masks", "matrix", "valid", "dark", "flat", "truth", "support", "probe", "probe_guess",
-    "wavelength", "padding", "band_limit", "signal_shape", "padded_shape", "centered",
+    "masks", "matrix", "valid", "invalid", "dark", "flat", "truth", "support", "probe",
+    "probe_guess", "wavelength", "padding", "band_limit", "signal_shape", "padded_shape",
     "focus_distance", "directions", "numerical_aperture", "pupil", "defocus", "upsampling",
     "border", "led_pitch", "led_height", "led_offset", "led_shape", "glass_thickness",
-    "glass_index",
+    "glass_index", "centered",
 )  # fmt: skip
 # Each field, and the keys under which it is found. Any key but the first is a guess.
 NAMES = {name: (name,) for name in _PLAIN} | {
@@ -34,7 +43,7 @@ NAMES = {name: (name,) for name in _PLAIN} | {
 OPERATOR_KINDS = {"masks", "matrix", "operator", "positions", "directions"}
 # What a file may say about its optics, which is idle once masks or a matrix stand for them.
 _OPTICS = {*GEOMETRY, "focus_distance", "translations", "detector_distance", "detector_pixel"}
-# The second of ptychodus's files. It is given like a field, and holds several.
+# The second file of ptychodus or fold_slice. It is given like a field, and holds several.
 PARAMETERS = "parameters"
 
 Given = Source | ArrayLike | float | Stored | dict[str, Stored]
@@ -51,6 +60,8 @@ class Found:
         guessed: for each field that was taken from a key of another name, that key.
         layout: whose conventions the file follows, such as "CXI".
         listing: the keys of the main file, for a message.
+        stack: reads the frames, while `data` only stands in for them.
+        notes: what was inferred.
     """
 
     data: Stored
@@ -59,6 +70,8 @@ class Found:
     guessed: dict[str, str] = dataclasses.field(default_factory=dict)
     layout: str = ""
     listing: str = ""
+    stack: Stack | None = None
+    notes: list[str] = dataclasses.field(default_factory=list)
 
     @property
     def are_amplitudes(self) -> bool:
@@ -78,9 +91,13 @@ def read_shared(options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def collect(
-    source: Source, given: Mapping[str, Given | None], decimal: str | None, max_bytes: int
+    source: Source,
+    given: Mapping[str, Given | None],
+    decimal: str | None,
+    max_bytes: int,
+    may_be_lazy: bool = False,
 ) -> Found:
-    """The measurements and all the fields."""
+    """The measurements, or a `stack` of them that has not been read, and all the fields."""
     for name in given.keys() - {*NAMES, PARAMETERS}:
         raise ValueError(f"there is no field {name!r}; the fields are {', '.join(NAMES)}")
     source = _without_corrections(source, given)
@@ -89,19 +106,49 @@ def collect(
         for name, value in given.items()
         if value is not None
     }
-    parameters = separate.pop(PARAMETERS, {})
+    parameters = dict(separate.pop(PARAMETERS, {}))
     path, key = folders.split_key(source) if isinstance(source, str | os.PathLike) else (None, None)
-    if path is not None and path.is_file() and file_kind(existing_file(path)) in CONTAINERS:
-        if not parameters and (beside := ptychodus.parameter_file(path)):
+    found = None
+    if path is not None and path.is_file():
+        if not parameters and (beside := parameter_file(path)):
             parameters = _parameters(beside, max_bytes)
-        with open_file(path, max_bytes) as container:
-            found = _from_container(container, key, set(separate))
-    else:
-        found = Found(read_stored(source, arrays.DATA_NAMES, decimal, max_bytes), {})
-    found.layout = "ptychodus" if parameters else found.layout
-    found.fields |= parameters | separate
+        may_be_lazy = may_be_lazy and not is_compressed(existing_file(path))
+        with uncompressed(existing_file(path), max_bytes) as file:
+            if file_kind(file) in CONTAINERS:
+                with open_file(file, max_bytes) as container:
+                    found = _from_container(container, key, set(separate), may_be_lazy)
+            elif (
+                may_be_lazy and not key and file_kind(file) == "npy" and (stack := npy_stack(file))
+            ):
+                found = Found(Stored(stack.stand_in(), "array"), {}, stack=stack)
+    found = found or Found(read_stored(source, arrays.DATA_NAMES, decimal, max_bytes), {})
+    found.layout = next((own.key for own in parameters.values()), found.layout)
+    if "positions" in separate:  # the file's own numbers do not go with them
+        parameters.pop("position_indexes", None)
+    found.fields |= {name: own._replace(key="") for name, own in parameters.items()} | separate
     found.given = set(separate)
     return found
+
+
+def read_tables(found: Found, columns: str | Sequence[str] | None, unit: str | None) -> None:
+    """Put positions and directions in our order and unit, by their header or the caller's words."""
+    fields = found.fields
+    names = columns.split(",") if isinstance(columns, str) else columns
+    if (names or unit) and "positions" not in fields:
+        raise RefusedError("--position-columns and --position-unit describe --positions; give them")
+    if (table := fields.get("directions")) and table.columns:
+        sines = as_pairs(table.values, table.columns, "px", "the table of directions")[0]
+        fields["directions"] = Stored(sines, "array")
+    table = fields.get("positions")
+    if table is None or not (names or unit or table.columns or table.values.shape[1:] == (3,)):
+        return
+    if table.values.shape == (2, 3) and not (names or table.columns):  # three points, in columns
+        table = table._replace(values=table.values.T)
+    points, are_lengths = as_pairs(
+        table.values, names or table.columns, unit, "the table of positions"
+    )
+    del fields["positions"]
+    fields["positions_in_metres" if are_lengths else "positions"] = Stored(points, "array")
 
 
 def _without_corrections(source: Source, given: Mapping[str, Given | None]) -> Source:
@@ -134,15 +181,20 @@ def _read_given(name: str, value: Any, decimal: str | None, max_bytes: int) -> A
 
 
 def _parameters(path: Any, max_bytes: int) -> dict[str, Stored]:
-    file = existing_file(path)
-    if file_kind(file) not in CONTAINERS:
-        raise RefusedError(f"{file} is not the HDF5 file of parameters that ptychodus writes")
-    with open_file(file, max_bytes) as container:
-        scan = ptychodus.read_parameters(container)
-    return {name: Stored(array, "frames") for name, array in scan.items()}
+    """The fields of a second file, each with the name of its layout as the key."""
+    with uncompressed(existing_file(path), max_bytes) as file:
+        if file_kind(file) not in CONTAINERS:
+            raise RefusedError(f"{file} is not the second file that ptychodus or fold_slice writes")
+        with open_file(file, max_bytes) as container:
+            scan = fold_slice.read_parameters(container)
+            layout = "ptychodus" if scan is None else "fold_slice"
+            scan = scan or ptychodus.read_parameters(container)
+    return {name: Stored(array, "frames", layout) for name, array in scan.items()}
 
 
-def _from_container(container: Container, key: str | None, given: set[str]) -> Found:
+def _from_container(
+    container: Container, key: str | None, given: set[str], may_be_lazy: bool
+) -> Found:
     origin = container.origin
     version = container.find("format_version")
     if version is not None:
@@ -159,7 +211,9 @@ def _from_container(container: Container, key: str | None, given: set[str]) -> F
             f"{container.path}:{intensity}"
         )
     data = container.choose(key, (*arrays.DATA_NAMES, imlow_hdr.FRAME_KEY))
-    found = Found(read(data), {}, listing=container.listing())
+    stack = container.stack(data) if may_be_lazy else None
+    frames = read(data) if stack is None else Stored(stack.stand_in(), origin, data)
+    found = Found(frames, {}, listing=container.listing(), stack=stack)
     unwanted = given | (OPERATOR_KINDS if given & OPERATOR_KINDS else set())
     if given & {"masks", "matrix"} or container.find("masks", "matrix"):
         unwanted |= _OPTICS
@@ -176,6 +230,7 @@ def _from_container(container: Container, key: str | None, given: set[str]) -> F
         if (array := readers[name]()) is not None:
             found.fields[name] = Stored(array, "array")
     if (measured := container.measured(data)) is not None:
+        measured = measured if stack else np.broadcast_to(measured, container.shapes[data])
         found.fields["measured"] = Stored(measured, origin)
     if "operator" in container.keys and version is not None and "operator" not in unwanted:
         found.fields["operator"] = Stored(container.read("operator"), origin)

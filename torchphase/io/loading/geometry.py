@@ -6,6 +6,7 @@ from torchphase._arguments import positive
 from torchphase.io.guards import RefusedError
 from torchphase.io.loading.fields import Found
 from torchphase.io.loading.framing import Framing
+from torchphase.io.loading.selection import point_count
 from torchphase.io.operator_fields import GEOMETRY
 from torchphase.operators.propagation.transfer import fresnel_scaling
 
@@ -17,9 +18,8 @@ BRIGHTNESS_RATIO = 10
 
 def frame_count(found: Found) -> int | None:
     """How many frames the geometry speaks of, if it does."""
-    for name in ("positions", "translations", "directions"):
-        if name in found.fields:
-            return found.fields[name].values.size // 2
+    if (count := point_count(found)) is not None:
+        return count
     return found.fields["distances"].values.size if "distances" in found.fields else None
 
 
@@ -43,7 +43,11 @@ def check_sense(found: Found, source: object) -> None:
         fields.pop("translations", None)  # a stack, whose stage wandered
     if not fields.keys() & {"distances", "directions"}:
         idle = [name for name in lengths if name != "pixel_size"]
-        if idle and not fields.keys() & {"detector_distance", "translations"}:
+        if idle and not fields.keys() & {
+            "detector_distance",
+            "translations",
+            "positions_in_metres",
+        }:
             raise RefusedError(
                 f"{idle[0]} is for near-field data, which also needs --distances or --autofocus"
             )
@@ -93,11 +97,12 @@ def resolve(found: Found, framing: Framing) -> Arrays:
     _find_pixel(values, framing, far)
     if "focus_distance" in values:
         _scale_to_plane_wave(values, framing)
-    if "translations" in values:
-        if far:
-            values["centered"] = np.asarray(True)
-        if "positions" not in values:
-            values["positions"] = _positions(values, far)
+    if "translations" in values and far:  # other programs' patterns are centred
+        values["centered"] = np.asarray(True)
+    if "positions_in_metres" in values:
+        values["translations"] = values.pop("positions_in_metres")
+    if "translations" in values and "positions" not in values:
+        values["positions"] = _positions(values, far)
     if framing.shape != framing.turned:
         _follow_frames(values, found, framing, far)
     # A shape, support or truth ties the positions to a grid.

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from torchphase.io.arrays import Stored
+from torchphase.io.formats.stacks import Stack
 from torchphase.io.guards import RefusedError, require
 from torchphase.io.loading.fields import Found
 from torchphase.operators.fourier_ptychography.led_array import led_directions
@@ -22,7 +23,7 @@ def add_directions(found: Found, order: str | None) -> None:
     given = values.get("led_shape")
     shape = _square(stack) if given is None else given.ravel().astype(int).tolist()
     if order is None:
-        order = _likely_order(stack, shape)
+        order = _likely_order(found, shape)
         found.guessed[f"{order} order"] = "the frames' brightness"
     directions = led_directions(
         shape,
@@ -53,9 +54,12 @@ def _square(stack: np.ndarray) -> list[int]:
     return [math.isqrt(count)] * 2
 
 
-def _likely_order(stack: np.ndarray, shape: list[int]) -> str:
+def _likely_order(found: Found, shape: list[int]) -> str:
     """A spiral begins with its bright-field frames, and a raster has them in the middle."""
-    axis = _frame_axis(stack, shape[0] * shape[-1])
-    levels = np.nanmean(np.moveaxis(stack, axis, 0).reshape(stack.shape[axis], -1), axis=1)
-    is_spiral = shape[0] == shape[-1] and shape[0] % 2 and levels[0] > 2 * levels[len(levels) // 2]
+    frames = found.data.values.squeeze()
+    stack = found.stack or Stack.of(
+        np.moveaxis(frames, _frame_axis(frames, shape[0] * shape[-1]), 0)
+    )
+    first, middle = (np.nanmean(stack.read(k, k + 1)) for k in (0, stack.count // 2))
+    is_spiral = shape[0] == shape[-1] and shape[0] % 2 and first > 2 * middle
     return "spiral" if is_spiral else "raster"

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchphase._arguments import one_of, whole_number
@@ -15,8 +14,8 @@ from torchphase._tensors import as_tensor
 from torchphase.io.arrays import Source, Stored
 from torchphase.io.guards import MAX_BYTES, PathLike, RefusedError
 from torchphase.io.loading.axes import STACK_AXES, Axes, frames_last, mask_axis
-from torchphase.io.loading.corrections import corrected
-from torchphase.io.loading.fields import OPERATOR_KINDS, Found, Given, collect
+from torchphase.io.loading.corrections import Corrections
+from torchphase.io.loading.fields import OPERATOR_KINDS, Found, Given, collect, read_tables
 from torchphase.io.loading.framing import Framing
 from torchphase.io.loading.geometry import (
     Arrays,
@@ -26,7 +25,9 @@ from torchphase.io.loading.geometry import (
     overlap_note,
     resolve,
 )
+from torchphase.io.loading.intensities import pipeline, read_later, read_now
 from torchphase.io.loading.leds import add_directions
+from torchphase.io.loading.selection import select_frames
 from torchphase.io.loading.summary import load_summary
 from torchphase.io.operator_fields import from_fields
 from torchphase.io.orientations import ORIENTATIONS
@@ -34,10 +35,13 @@ from torchphase.io.problems import StoredProblem
 from torchphase.io.stored_calibration import Calibration
 from torchphase.operators.base import Operator
 from torchphase.problem.batch import prepare
+from torchphase.problem.lazy import LazyFrames
 from torchphase.reconstruction.autofocus import autofocus as find_focus
-from torchphase.reconstruction.inputs import require_far_field, uncenter
 from torchphase.reconstruction.result import ReconstructionWarning
 from torchphase.refinement.probes import disc_probe, focused_probe, mean_amplitude
+
+# A mask that keeps less than this share of the pixels may well mark the bad ones.
+LEAST_KEPT = 0.1
 
 
 def load_problem(
@@ -59,12 +63,15 @@ def load_problem(
     stack_axis: str | None = None,
     decimal: str | None = None,
     max_bytes: int = MAX_BYTES,
+    lazy: bool | None = False,
+    position_columns: str | Sequence[str] | None = None,
+    position_unit: str | None = None,
     **fields: Given | None,
 ) -> StoredProblem:
     """Read measurements and their operator, from one file or several.
 
     Args:
-        source: a problem, CXI, PtyLab or ptychodus file, or anything that `read_array` takes.
+        source: a problem file, another program's file, or anything that `read_array` takes.
         operator: used if neither the source nor `fields` define one.
         amplitude: the data are amplitudes, whatever their key says.
         centered: the patterns, `valid`, `dark` and `flat` have DC in the middle.
@@ -82,25 +89,30 @@ def load_problem(
         autofocus: find the distance of holograms: True, or the nearest and farthest to try.
         stack_axis: "first" or "last", where the shapes do not show how masks or frames are stacked.
         decimal: the decimal mark of text files, where they do not show it.
-        max_bytes: refuse any array whose declared size is larger.
+        max_bytes: refuse any array that would take more memory.
+        lazy: leave the frames of a scan or an LED array in their HDF5 or .npy file, and give `y` as
+            `LazyFrames`. Those of other files are held in their stored type. None chooses by size.
+        position_columns: the columns of `positions`, such as "index,x,y", in place of a header.
+        position_unit: that of `positions`, such as "um". By default the header's, or else pixels.
         **fields: `masks`, `matrix`, `valid`, `dark`, `flat`, `focus_distance` or any other field of
             a problem file, as a source or as a value. They take the place of the file's own.
-            `parameters` is the second of ptychodus's two files.
+            `parameters` is the second file of ptychodus or fold_slice.
     """
     if stack_axis is not None:
         one_of(stack_axis, "stack_axis", STACK_AXES)
-    found = collect(source, fields, decimal, max_bytes)
+    found = collect(source, fields, decimal, max_bytes, lazy is not False)
     name = source if isinstance(source, str | os.PathLike) else f"{source[0]} and the rest"
     described = f"the data in {name} has shape {found.data.values.shape}"
     if found.data.values.dtype.kind == "c":
         raise RefusedError(f"{name} holds complex values; measurements must be real")
+    read_tables(found, position_columns, position_unit)
+    select_frames(found, lazy, name, max_bytes)
     add_directions(found, led_order)
     if autofocus and not found.fields.keys() & {"distances", "directions"} and calibration is None:
         stated = found.fields.get("detector_distance") if "focus_distance" in found.fields else None
         found.fields["distances"] = stated or Stored(np.zeros(()), "array")
     check_sense(found, name)
-    _select_frames(found)
-    notes: list[str] = []
+    notes = found.notes
     if "masks" in found.fields:
         stack_axis = _stack_masks(found, phase_masks, stack_axis, notes)
     elif phase_masks:
@@ -108,6 +120,9 @@ def load_problem(
     layout = frames_last(found.data, frame_count(found), stack_axis, _signal_ndim(found))
     if orientation is None and "orientation" in found.fields:
         orientation = found.fields["orientation"].values.ravel()[0].item()
+    if center is None and "center" in found.fields:
+        stored = found.fields["center"].values.ravel().round().tolist()
+        center = None if stored == [size // 2 for size in layout[-2:]] else stored
     framing = Framing.checked(layout[-2:], orientation, center, crop, bin)
     values = resolve(found, framing)
 
@@ -137,11 +152,21 @@ def load_problem(
     axes = Axes(sample, sample[-operator.frame_ndim :], stack_axis)
     amplitude = amplitude or found.are_amplitudes
     data = axes.arrange(found.data, f"the data in {name}")
-    y, valid = corrected(data, found.fields, axes, saturation, amplitude)
+    corrections = Corrections(data, not found.stack, found.fields, axes, saturation, amplitude)
     centered = centered or bool(values.get("centered", np.zeros(1)).any())
-    y, valid = _finish_frames(y, valid, operator, framing, centered)
-    if "flat" in values and framing.bin > 1:
-        y = y / framing.bin**2
+    finish = pipeline(corrections, framing, operator, centered)
+    y: Any
+    if found.stack is None:
+        y, valid = read_now(data, finish, operator)
+    elif data.shape == found.stack.shape and len(data) == operator.measurement_shape[0]:
+        y, valid = read_later(found.stack, finish, corrections.has_frame_masks)
+    else:
+        raise RefusedError("only one stack of frames, stacked first, can be lazy; leave out lazy")
+    if corrections.kept_share < LEAST_KEPT:
+        notes.append(
+            f"The mask keeps only {corrections.kept_share:.1%} of the pixels. If it marks the bad "
+            "ones, give it as --invalid (invalid=) in place of --valid."
+        )
 
     if autofocus:
         operator = _focused(y, valid, operator, autofocus, values, notes)
@@ -164,6 +189,7 @@ def load_problem(
         "DC in the middle": centered,
         f"{0 if valid is None else int((~valid).sum())} invalid pixels": valid is not None,
         "probe guessed from the mean frame": is_blind,
+        "read as needed": isinstance(y, LazyFrames),
         "distance found by autofocus": bool(autofocus),
         f"calibration from {calibration} ({', '.join(calibrated) or 'none applies'})": bool(
             calibration
@@ -179,6 +205,7 @@ def load_problem(
         pixel_size=_object_pixel(values, operator),
         orientation=ORIENTATIONS[framing.orientation],
         probe_from_data=is_blind,
+        acquisition=_acquisition(values),
         understood=load_summary(found, values, framing, operator, y.shape, taken),
         **_signals(found, values, operator, y, stack_axis),
     )
@@ -204,7 +231,9 @@ def _calibrated(
 
 def _guess_probe(scan: Any, y: Tensor, valid: Tensor | None, values: Arrays) -> None:
     """A disc if the file gives its size, and else the mean frame sent back from the detector."""
-    frames = prepare(y, scan, valid=valid).frames()
+    frames = prepare(y, scan, valid=valid).frames
+    if isinstance(y, LazyFrames):  # a few hundred frames give the mean as well as all
+        frames = frames.subset(range(0, len(y), 1 + len(y) // 256))
     scan.probe = focused_probe(scan, mean_amplitude(scan, frames))
     if "probe_diameter" in values and (pixel := _object_pixel(values, scan)) is not None:
         disc = disc_probe(scan, [values["probe_diameter"].item() / size for size in pixel])
@@ -231,15 +260,6 @@ def _focused(
         distances: Any = operator.distances
         focus.operator.distances = values["distances"].reshape(np.shape(distances)).tolist()
     return focus.operator
-
-
-def _select_frames(found: Found) -> None:
-    """ptychodus may keep positions for only some of the patterns, and then says which."""
-    if "frame_indexes" not in found.fields or "positions" in found.fields:
-        return
-    indexes, frames = found.fields["frame_indexes"].values.astype(int), found.data.values
-    if len(indexes) < len(frames) and indexes.min() >= 0 and indexes.max() < len(frames):
-        found.data = found.data._replace(values=frames[indexes])
 
 
 def _stack_masks(found: Found, are_phases: bool, stack_axis: str | None, notes: list[str]) -> str:
@@ -270,7 +290,9 @@ def _signal_ndim(found: Found) -> int:
 def _no_operator(found: Found, name: object) -> RefusedError:
     lacks = f"{name} has no masks, matrix or other operator"
     if found.layout == "ptychodus":
-        return RefusedError(f"{lacks}; give ptychodus's second file with --parameters")
+        return RefusedError(
+            f"{lacks}; give the second file of ptychodus or fold_slice with --parameters"
+        )
     if found.fields.keys() & {"probe", "probe_guess"}:
         return RefusedError(f"{lacks}; a probe also needs --positions")
     if not found.listing and found.data.key and not found.given:
@@ -298,24 +320,12 @@ def _stored_sample(operator: Operator, framing: Framing, described: str) -> tupl
     return (*shape[:-2], *framing.stored)
 
 
-def _finish_frames(
-    y: Tensor, valid: Tensor | None, operator: Operator, framing: Framing, centered: bool
-) -> tuple[Tensor, Tensor | None]:
-    """Turn, crop and bin, and put DC at index 0."""
-    if centered:
-        require_far_field(operator)
-    if not framing.is_idle:
-        far = centered or operator.is_far_field
-        if not far and framing.center is not None and framing.crop == framing.turned:
-            raise RefusedError("in the near field, center places the crop; give --crop too")
-        if far and not centered and framing.center is None:
-            y = torch.fft.fftshift(y, (-2, -1))
-            valid = None if valid is None else torch.fft.fftshift(valid, (-2, -1))
-        y, valid = framing.apply(y, valid, far)
-        centered = far
-    if not centered:
-        return y, valid
-    return uncenter(y, operator), None if valid is None else uncenter(valid, operator)
+def _acquisition(values: Arrays) -> dict[str, Any]:
+    found: dict[str, Any] = {
+        name: float(values[name].ravel()[0])
+        for name in values.keys() & {"wavelength", "detector_distance"}
+    }
+    return found | ({"indexes": values["position_indexes"]} if "position_indexes" in values else {})
 
 
 def _object_pixel(values: Arrays, operator: Operator) -> tuple[float, ...] | None:

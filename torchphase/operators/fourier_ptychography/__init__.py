@@ -217,13 +217,6 @@ class FourierPtychography(Scanning, WithLengths):
         pupils = mover.forward(aperture * self._lens().conj(), scan.remainder)
         return resize_about_center(pupils * lenses, self.frame_shape)
 
-    def _apertures_adjoint(self, scan: Scan, terms: Tensor) -> Tensor:
-        if scan.remainder is None or not self._is_round:
-            return super()._apertures_adjoint(scan, terms) * self._lens().conj()
-        mover, lenses = self._off_grid(scan.remainder, scan.rows)
-        terms = resize_about_center(terms, mover.box) * lenses.conj()
-        return mover.adjoint(self.aperture(), scan.remainder, terms) * (self._lens() != 0)
-
     def corners(self) -> Tensor:
         sines = self.directions.to(self.pupil.device, self.pupil.dtype.to_real())
         steps = as_double(self.frame_shape) * self._waves_per_pixel()

@@ -100,17 +100,6 @@ class Interpolation(NamedTuple):
             pairs = _weights(shifts) @ torch.view_as_real(taps.flatten(0, 1).flatten(1)).flatten(1)
         return torch.view_as_complex(pairs.view(len(shifts), -1, *self.box, 2))
 
-    def adjoint(self, pupil: Tensor, shifts: Tensor, terms: Tensor) -> Tensor:
-        """The adjoint of `forward` at this pupil, from (K, M, *box) to (M, H, W)."""
-        with full_precision(pupil.device):
-            taps = _weights(shifts).T @ torch.view_as_real(terms).movedim(-1, 1).flatten(1)
-        columns = taps.view(TAPS**2, 2 * len(pupil), -1).transpose(0, 1)
-        planes = functional.fold(columns, tuple(n + TAPS - 1 for n in self.box), TAPS)
-        wide = torch.complex(*planes.view(2, len(pupil), -1))
-        slope, total = wide * self._slopes(pupil), pupil.new_zeros(pupil.flatten(1).shape)
-        total = total.index_add(1, self.near, wide + slope).index_add(1, self.far, -slope)
-        return total.view_as(pupil)
-
 
 def _weights(shifts: Tensor) -> Tensor:
     """(K, TAPS²). Keys, "Cubic convolution interpolation for digital image processing"."""

@@ -290,7 +290,7 @@ class Ptychography(Scanning):
         self._shape_without_margin = self.signal_shape
         self._held = self._origin().cpu() - MARGIN
         self.signal_shape = tuple(size + 2 * MARGIN for size in self.signal_shape)
-        return _padded(x, [MARGIN] * 4)
+        return padded(x, [MARGIN] * 4)
 
     def without_margin(self, x: Tensor) -> Tensor:
         before = self.origin
@@ -301,13 +301,13 @@ class Ptychography(Scanning):
         for axis in (1, 0):
             start = before[axis] - self.origin[axis]
             margins += [start, self.signal_shape[axis] - x.shape[axis - 2] - start]
-        return _padded(x, margins)
+        return padded(x, margins)
 
 
-def _padded(x: Tensor, margins: list[int]) -> Tensor:
+def padded(x: Tensor, margins: list[int]) -> Tensor:
     """(B, H, W) with its edges repeated, or cut where a margin is negative."""
     if x.is_complex():
-        return torch.complex(_padded(x.real, margins), _padded(x.imag, margins))
+        return torch.complex(padded(x.real, margins), padded(x.imag, margins))
     return functional.pad(x, margins, mode="replicate")
 
 

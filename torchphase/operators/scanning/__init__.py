@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -47,12 +48,6 @@ class Scanning(Operator):
         """The `aperture()` at each position of a run: (K, M, h, w), or (M, h, w) if whole."""
         return scan.shift(aperture)
 
-    def _apertures_adjoint(self, scan: Scan, terms: Tensor) -> Tensor:
-        """The adjoint of `_apertures` as a map of the stored probe or pupil, to (M, h, w)."""
-        if scan.is_whole:
-            return terms.sum(0)
-        return torch.fft.ifft2((torch.fft.fft2(terms) * scan.ramps(back=True)).sum(0))
-
     def _to_detector(self, scan: Scan, waves: Tensor) -> Tensor:
         """D, from (..., K, M, h, w) to (..., K, M, *frame)."""
         raise NotImplementedError
@@ -78,17 +73,20 @@ class Scanning(Operator):
     def _plane(self) -> tuple[int, ...]:
         return self.signal_shape
 
-    def _scans(self, slices: list[slice], like: Tensor) -> list[Scan]:
+    def _placed(self, like: Tensor) -> Callable[[Any], Scan]:
+        """From a slice or an index of the positions, as they are now, to their windows."""
         corners = self.corners().to(like.device)
         whole = self.whole_corners(corners) if self.anchors is None else self.anchors
         remainder = (corners - whole).to(like.dtype.to_real())
         # Asking an accelerator whether there are any fractions would cost more than shifting.
         shifts = tracks_gradient(remainder) or any_true(remainder != 0)
-        shape, whole = self._plane, whole.long()
-        return [
-            Scan(shape, self._window, whole[rows], remainder[rows] if shifts else None, rows)
-            for rows in slices
-        ]
+        shape, window, whole = self._plane, self._window, whole.long()
+        return lambda rows: Scan(
+            shape, window, whole[rows], remainder[rows] if shifts else None, rows
+        )
+
+    def _scans(self, slices: list[slice], like: Tensor) -> list[Scan]:
+        return list(map(self._placed(like), slices))
 
     def _block_scans(self, batch: int, aperture: Tensor) -> list[tuple[slice, Scan]]:
         """The positions in runs that fit one block each."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -26,15 +27,15 @@ class Scan:
     ) -> None:
         self._shape, self._window = tuple(shape), tuple(window)
         self._corners, self.remainder, self.rows = corners, remainder, rows
-        self._slices = None
-        if is_readable(corners) and math.prod(window) >= SMALLEST_SLICED:
-            self._slices = [
-                (..., slice(row, row + window[0]), slice(column, column + window[1]))
-                for row, column in corners.tolist()
-            ]
-        self._lines = None
-        if remainder is not None:
-            self._lines = [_ramp(remainder[:, axis], window[axis]) for axis in (0, 1)]
+        self._is_sliced = is_readable(corners) and math.prod(window) >= SMALLEST_SLICED
+
+    @cached_property
+    def _slices(self) -> list[tuple[Any, slice, slice]]:
+        height, width = self._window
+        return [
+            (..., slice(row, row + height), slice(column, column + width))
+            for row, column in self._corners.tolist()
+        ]
 
     def __len__(self) -> int:
         return len(self._corners)
@@ -42,12 +43,13 @@ class Scan:
     @property
     def is_whole(self) -> bool:
         """Whether every position is a whole pixel."""
-        return self._lines is None
+        return self.remainder is None
 
     def ramps(self, back: bool = False) -> Tensor:
         """What the remainders, or their negatives, multiply a spectrum by: (K, 1, h, w)."""
-        assert self._lines is not None
-        down, across = (line.conj() if back else line for line in self._lines)
+        assert self.remainder is not None
+        shifts = -self.remainder if back else self.remainder
+        down, across = map(_ramp, shifts.unbind(1), self._window)
         return down[:, None, :, None] * across[:, None, None, :]
 
     def shift(self, planes: Tensor, back: bool = False) -> Tensor:
@@ -64,10 +66,10 @@ class Scan:
 
     def windows(self, x: Tensor) -> Tensor:
         """The plane under each position, (..., K, h, w)."""
-        is_sliced = self._slices is not None and not is_traced()
+        is_sliced = self._is_sliced and not is_traced()
         if tracks_gradient(x) and (is_sliced or hasattr(x, "gradient_sink")):
             return _Windows.apply(x, self)
-        if self._slices is None or not is_sliced:
+        if not is_sliced:
             flat = x.flatten(-2)
             picked = flat.gather(-1, self._indices().expand(*flat.shape[:-1], -1))
             return picked.unflatten(-1, (-1, *self._window))
@@ -77,7 +79,7 @@ class Scan:
         """The adjoint of `windows`, added into `total`."""
         if total is None:
             total = windows.new_zeros(*windows.shape[:-3], *self._shape)
-        if self._slices is None or tracks_gradient(windows, total):
+        if not self._is_sliced or tracks_gradient(windows, total):
             flat = windows.flatten(-3)
             total.flatten(-2).scatter_add_(-1, self._indices().expand_as(flat), flat)
         else:
@@ -111,4 +113,5 @@ class _Windows(torch.autograd.Function):
 
 def _ramp(shifts: Tensor, size: int) -> Tensor:
     frequencies = torch.fft.fftfreq(size, dtype=shifts.dtype, device=shifts.device)
-    return torch.exp(-2j * math.pi * shifts[:, None] * frequencies)
+    angles = shifts[:, None] * (-2 * math.pi * frequencies)
+    return torch.complex(angles.cos(), angles.sin())

@@ -1,0 +1,99 @@
+"""The stages of a long scan. Epochs fit the many numbers, and a part of it decides the few."""
+
+import dataclasses
+from collections.abc import Collection, Sequence
+from functools import partial
+
+from torchphase.reconstruction.fit import Fit
+from torchphase.reconstruction.parts import Finding, OnPart
+from torchphase.reconstruction.request import Request
+from torchphase.reconstruction.result import Status
+from torchphase.reconstruction.stages import Apply, Series, Stage, unsolved
+from torchphase.reconstruction.state import State
+from torchphase.reconstruction.trial import CLEARLY, hold_out_pixels
+from torchphase.refinement.descent import JointDescent
+from torchphase.refinement.epoch import SEQUENTIAL
+from torchphase.refinement.epochs import Epochs
+from torchphase.refinement.subsets import has_parts
+
+# Epochs that have not settled by then hand over to descent.
+MOST_EPOCHS = 80
+# The steps that show whether descent would do better.
+DESCENT_STEPS = 15
+
+
+def epochs(request: Request) -> Fit:
+    """Until the picture has stopped improving."""
+    return Fit(Epochs(MOST_EPOCHS, request.goal.tolerance), SEQUENTIAL, name="passes")
+
+
+def trial_of_descent(free: Collection[str] = ()) -> Stage:
+    """Call the fit unsettled if descent on a part predicts held-out pixels better than epochs fit.
+
+    It does on clean data, and where the probe and x can nearly stand in for each other.
+    """
+    fit = Fit(JointDescent(DESCENT_STEPS), free)
+    stages = [Apply(hold_out_pixels), fit, Apply(_on_the_held_out_pixels)]
+    return OnPart(stages, _unsettled_if_beaten, _part_or_all, name="trial", when=_is_settled)
+
+
+def _part_or_all(state: State) -> State | None:
+    return state.worst_part() or (None if state.frames.is_streamed else state)
+
+
+def _on_the_held_out_pixels(state: State) -> State:
+    whole, hidden = state.frames.whole, state.frames.hidden
+    assert whole is not None and hidden is not None
+    return state.but(frames=whole.without(~hidden)).measured()
+
+
+def _is_settled(state: State) -> list[bool]:
+    return [own and not state.is_unsettled for own in unsolved(state)]
+
+
+def _unsettled_if_beaten(state: State, before: State | None, found: Finding | None) -> State:
+    is_beaten = before is None or found is None or found.residual < CLEARLY**0.5 * before.residual
+    return state.but(is_unsettled=is_beaten)
+
+
+def needs_descent(state: State) -> list[bool]:
+    """The samples that epochs have not finished."""
+    pairs = zip(state.samples, unsolved(state), strict=True)
+    return [own and (state.is_unsettled or s.status != Status.STATIONARY) for s, own in pairs]
+
+
+@dataclasses.dataclass(repr=False)
+class EachAlone(Series):
+    """The stages on one sample at a time, which then says by its status whether it has settled."""
+
+    def run(self, state: State) -> State:
+        samples = []
+        for row in range(len(state)):
+            after = super().run(state.take([row]))
+            (end,), start = after.samples, state.samples[row].start
+            status = Status.OUT_OF_ITERATIONS if any(needs_descent(after)) else end.status
+            samples.append(end._replace(start=start, status=status))
+        return state.but(samples=samples)
+
+    def describe(self) -> tuple[str, Sequence[Stage]]:
+        return "For each sample", super().describe()[1]
+
+
+def with_few_numbers(state: State, before: State | None, found: Finding | None) -> State:
+    """Take over from a part what it has dropped, and the quantities that epochs do not fit."""
+    assert found is not None
+    model = state.model()
+    for name in state.free:
+        if name not in found.free:
+            model.reset(name)
+        elif name not in SEQUENTIAL:
+            model.quantities[name].write(found.value(name, model))
+    model.rescale()
+    return state.with_model(model).but(free=found.free)
+
+
+def on_the_worst_part(request: Request, *stages: Stage | None) -> Stage:
+    """Stages that fit or choose quantities, where the given instrument fits worst."""
+    if not has_parts(request.operator):
+        return Series(stages)
+    return OnPart(stages, with_few_numbers, partial(State.worst_part, as_given=True), share=0.5)
