@@ -1,10 +1,11 @@
-"""Iterations on a linear map that is known only by its products."""
+"""Iterations on a map that is known only by its values."""
 
 from collections.abc import Callable, Iterator
 
+import torch
 from torch import Tensor
 
-from torchphase._tensors import dot, ratio, root
+from torchphase._tensors import dot, from_pairs, ratio, real_pairs, root
 
 LinearMap = Callable[[Tensor], Tensor]
 
@@ -38,3 +39,27 @@ def conjugate_steps(
         length = ratio(size, dot(direction, product) + floor)
         remainder = remainder - length * product
         yield length, direction, size
+
+
+def anderson_steps(
+    step: LinearMap, point: Tensor, steps: int, memory: int = 20
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Points (B, n) that approach a zero of `step`, each with its step. The map need not be linear.
+
+    Walker and Ni, "Anderson acceleration for fixed-point iterations".
+    """
+    rows = real_pairs(point)
+    changes, leaps = rows.new_zeros(2, len(rows), memory, rows.shape[1])
+    ridge = torch.eye(memory, dtype=rows.dtype, device=rows.device) * torch.finfo(rows.dtype).eps
+    earlier = None
+    for index in range(steps):
+        move = step(point)
+        yield point, move
+        own, ahead = real_pairs(move), real_pairs(point + move)
+        if earlier is not None:
+            inverse = ratio(1, (own - earlier[0]).norm(dim=1, keepdim=True))
+            changes[:, index % memory] = (own - earlier[0]) * inverse
+            leaps[:, index % memory] = (ahead - earlier[1]) * inverse
+        earlier = own, ahead
+        weights = torch.linalg.solve(changes @ changes.mT + 1e3 * ridge, changes @ own[..., None])
+        point = from_pairs(ahead - (weights.mT @ leaps)[:, 0], point.dtype)

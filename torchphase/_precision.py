@@ -2,9 +2,11 @@
 
 import contextlib
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
+from torch import backends
 
 
 class _Exact:
@@ -12,7 +14,7 @@ class _Exact:
 
     lock = threading.Lock()
     users = 0
-    before = "highest"
+    restore: Callable[[], None]
 
 
 def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[object]:
@@ -32,8 +34,7 @@ def full_precision(device: torch.device) -> Iterator[None]:
         return
     with _Exact.lock:
         if not _Exact.users:
-            _Exact.before = _matmul_precision()
-            _set("highest")
+            _Exact.restore = _make_exact()
         _Exact.users += 1
     try:
         with without_autocast(device):
@@ -42,19 +43,30 @@ def full_precision(device: torch.device) -> Iterator[None]:
         with _Exact.lock:
             _Exact.users -= 1
             if not _Exact.users:
-                _set(_Exact.before)
+                _Exact.restore()
 
 
-def _matmul_precision() -> str:
+def _make_exact() -> Callable[[], None]:
+    """Change only the switches that are not exact, and give a way to put all back as they were."""
+    owners: list[Any] = [
+        getattr(backend, "matmul", None) for backend in (backends.cuda, backends.mkldnn)
+    ]
+    newer = [(own, own.fp32_precision) for own in owners if hasattr(own, "fp32_precision")]
     try:
-        return torch.get_float32_matmul_precision()
-    except RuntimeError:  # it was set through the newer switch of one backend
-        return "tf32"
+        older = torch.get_float32_matmul_precision()
+    except RuntimeError:  # the newer switch of some backend has been set
+        older = "highest"
+    if older != "highest":
+        torch.set_float32_matmul_precision("highest")
+    for owner, _ in newer:
+        if owner.fp32_precision not in ("none", "ieee"):
+            owner.fp32_precision = "ieee"
 
+    def restore() -> None:
+        if older != "highest":
+            torch.set_float32_matmul_precision(older)
+        for owner, value in newer:
+            if owner.fp32_precision != value:
+                owner.fp32_precision = value
 
-def _set(precision: str) -> None:
-    """Change the setting through the switch that the user did, and not at all if they did not."""
-    if _Exact.before == "tf32":
-        torch.backends.cuda.matmul.fp32_precision = "ieee" if precision == "highest" else "tf32"
-    elif _Exact.before != "highest":
-        torch.set_float32_matmul_precision(precision)
+    return restore

@@ -26,6 +26,7 @@ from torchphase.operators.fourier import OversampledFourier
 from torchphase.operators.fourier_ptychography import FourierPtychography
 from torchphase.operators.fourier_ptychography.led_array import led_directions
 from torchphase.operators.function import FunctionOperator
+from torchphase.operators.point_spread import PointSpread
 from torchphase.operators.propagation import Propagation
 from torchphase.operators.ptychography import Ptychography
 from torchphase.operators.refinable import Refinable
@@ -37,7 +38,7 @@ from torchphase.priors.sparsity import Sparse
 from torchphase.priors.total_variation import TotalVariation
 from torchphase.reconstruction.autofocus import autofocus
 from torchphase.reconstruction.progress import Progress
-from torchphase.reconstruction.result import ReconstructionWarning, Result, Status
+from torchphase.reconstruction.result import ReconstructionWarning, Result, Status, Wavefront
 from torchphase.resolution import fourier_ring_correlation
 from torchphase.solvers.amplitude_flow import RobustAmplitudeFlow, TruncatedAmplitudeFlow
 from torchphase.solvers.backtracking import Backtracking
@@ -57,6 +58,7 @@ from torchphase.solvers.truncated import (
     TruncatedWirtingerFlow,
 )
 from torchphase.solvers.wirtinger import WirtingerFlow
+from torchphase.transmission.fit import MatrixFit, fit_matrix
 
 __all__ = [
     "RAAR",
@@ -83,6 +85,7 @@ __all__ = [
     "Kaczmarz",
     "Lanczos",
     "Mask",
+    "MatrixFit",
     "MedianSpectral",
     "MedianTruncatedWirtingerFlow",
     "MessagePassing",
@@ -96,6 +99,7 @@ __all__ = [
     "OversampledFourier",
     "PlainSpectral",
     "PlugAndPlay",
+    "PointSpread",
     "PoissonNoise",
     "PowerIteration",
     "Progress",
@@ -124,10 +128,12 @@ __all__ = [
     "TruncatedAmplitudeFlow",
     "TruncatedSpectral",
     "TruncatedWirtingerFlow",
+    "Wavefront",
     "WirtingerFlow",
     "align_phase",
     "autofocus",
     "check_adjoint",
+    "fit_matrix",
     "fourier_ring_correlation",
     "led_directions",
     "psnr",

@@ -24,12 +24,20 @@ from torchphase.problem.batch import Batch, prepare
 from torchphase.problem.lazy import LazyFrames
 from torchphase.problem.team import Team
 from torchphase.reconstruction.alignment import align_twins, turned_to_their_means
-from torchphase.reconstruction.assembly import as_given, assemble
+from torchphase.reconstruction.assembly import as_given, assemble, stacked_wavefronts
 from torchphase.reconstruction.calibration import calibration
+from torchphase.reconstruction.implicit import check_differentiable, with_gradients
 from torchphase.reconstruction.inputs import check_range, check_sharing, check_values, uncentered
 from torchphase.reconstruction.progress import Callback, StoppedError, Watcher, progress_bar
+from torchphase.reconstruction.pupils import pupil
 from torchphase.reconstruction.recipes import ATTEMPTS, recipe
-from torchphase.reconstruction.request import Reading, Request, configured, default_solver
+from torchphase.reconstruction.request import (
+    Reading,
+    Request,
+    configured,
+    default_solver,
+    plain_solver,
+)
 from torchphase.reconstruction.result import ReconstructionWarning, Result, Status
 from torchphase.reconstruction.stages import Apply, Series, Stage
 from torchphase.reconstruction.state import Goal, Run, Sample, State
@@ -59,8 +67,9 @@ def reconstruct(
     drop_outliers: bool = False,
     callback: Callback | None = None,
     distributed: bool = False,
+    differentiable: bool = False,
 ) -> Result:
-    """Recover x from y ≈ |Ax|². Keeps no graph, and stops each sample on its own.
+    """Recover x from y ≈ |Ax|². Each sample stops on its own, and by default no graph is kept.
 
     Args:
         y: intensities, (..., *op.measurement_shape). Negative values count as zero light. The
@@ -84,8 +93,8 @@ def reconstruct(
         restarts: more attempts for each unsolved sample; the best fit is kept. None by default,
             but 8 for a single pattern with the default solver and no x0.
         refine: quantities of the instrument to fit too, one value for the whole batch: "probe",
-            "positions", "distances", "shifts", "masks", "gains", "background", or a name from
-            `op.named_parameters()`. "auto" tries what the operator offers, and keeps what
+            "positions", "distances", "shifts", "masks", "gains", "background", "blur", or a name
+            from `op.named_parameters()`. "auto" tries what the operator offers, and keeps what
             predicts held-out pixels better. See `Result.operator` and `Result.refined`.
         centered: y and `valid` have DC in the middle of each pattern, as detectors store them.
         drop_outliers: run again without the pixels and frames that look bad; see `Result.suspect`.
@@ -93,6 +102,8 @@ def reconstruct(
             and gives the estimate so far, with the status "interrupted".
         distributed: share one scan or LED array among the processes of `torch.distributed`. All
             make the same call and get the same result, and each reads only its own frames.
+        differentiable: give `result.x` implicit gradients to y, and to the tensors of the operator
+            and the prior. Their memory does not grow with the iterations.
 
     Warns:
         ReconstructionWarning: the picture may be wrong, for the reason that it gives.
@@ -100,6 +111,7 @@ def reconstruct(
     y, reading = (y.intensity, y) if isinstance(y, Reading) else (y, Reading(None))
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of one argument; got {callback!r}")
+    wants_graph = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.no_grad():  # refinement needs autograd
         batch = prepare(y, op, x0, valid)
         if distributed:
@@ -116,7 +128,13 @@ def reconstruct(
         goal = Goal.default(batch.accuracy)
         goal = goal if tolerance is None else Goal(positive(tolerance, "tolerance", or_zero=True))
         is_own = solver is not None
-        solver = default_solver(op, prior, noise, bool(names)) if solver is None else solver
+        if solver is None:  # message passing and annealing have no fixed point to differentiate
+            is_plain = differentiable and noise is None
+            solver = (
+                plain_solver(op, prior)
+                if is_plain
+                else default_solver(op, prior, noise, bool(names))
+            )
         request = Request(
             operator=op,
             solver=configured(solver, op, prior, max_iterations, noise if is_own else None),
@@ -132,6 +150,8 @@ def reconstruct(
             reading=reading._replace(is_centered=centered),
         )
         check_sharing(request, batch)
+        if differentiable:
+            check_differentiable(request, batch)
         with (
             full_precision(batch.like.device),
             unchanging(op),
@@ -141,6 +161,15 @@ def reconstruct(
             result = _solve(
                 request, batch, is_lit, [own for own in (bar, callback) if own is not None]
             )
+    if differentiable:
+        with (
+            torch.inference_mode(False),
+            torch.set_grad_enabled(wants_graph),
+            full_precision(batch.like.device),
+            _evaluating(request.solver),
+        ):
+            batch = prepare(y, op, valid=valid)  # again, with its graph
+            result = with_gradients(result, request, uncentered(batch, op) if centered else batch)
     for note in result.notes:
         warnings.warn(note, ReconstructionWarning, stacklevel=2)
     return result
@@ -160,7 +189,8 @@ def _solve(request: Request, batch: Batch, is_lit: list[bool], callbacks: list[C
 
 def whole_recipe(request: Request) -> Stage:
     """All that `reconstruct` runs for a request."""
-    stages = [calibration(request) if request.refine else recipe(request)]
+    usual = calibration if request.refine else recipe
+    stages = [(pupil if request.is_smooth_pupil else usual)(request)]
     if request.drop_outliers:
         # Bad pixels hide each other, so dropping them may take several runs.
         propose, again = partial(without_suspect_pixels, request), Series(stages, share=0.5)
@@ -217,6 +247,7 @@ def _result(request: Request, batch: Batch, state: State, report: Report | None 
         notes=tuple(dict.fromkeys([*result.notes, *report.notes])),
         over_noise=batch.restore(batch.like.new_tensor(times)),
         estimated_error=batch.restore(errors),
+        wavefront=stacked_wavefronts(report.wavefronts, len(state), batch),
         suspect=None if suspect is None else as_given(suspect, batch, state.operator, centered),
     )
 

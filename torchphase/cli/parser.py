@@ -22,7 +22,7 @@ NOISES = "poisson, poisson:MEAN_COUNT, gaussian:SIGMA, shot:ALPHA or outliers:SH
 _SOLVER_PREFIX = "--solver."
 _REFINABLE = (
     "auto", "probe", "positions", "distances", "shifts", "pupil", "directions", "defocus", "masks",
-    "gains", "background",
+    "gains", "background", "blur",
 )  # fmt: skip
 
 
@@ -51,6 +51,12 @@ _COUNT = _number(int, "a whole number, at least 1", lambda value: value >= 1)
 _WHOLE = _number(int, "a whole number, at least 0", lambda value: value >= 0)
 _POSITIVE = _number(float, "a positive number", lambda value: value > 0)
 _SHARE = _number(float, "at least 0 and below 1", lambda value: 0 <= value < 1)
+
+
+def _prior(text: str) -> str:
+    if text not in PRIORS and not Path(text).is_file():
+        raise argparse.ArgumentTypeError(f"choose from {', '.join(PRIORS)}, or a file; got {text}")
+    return text
 
 
 def _add_common(parser: argparse.ArgumentParser) -> None:
@@ -86,7 +92,13 @@ def _add_solving(parser: argparse.ArgumentParser) -> None:
     )
     add("--iterations", "--max-iterations", type=_WHOLE, metavar="N", help="the most to run")
     add("--step", help="a number, or 'backtracking'")
-    add("--prior", action="append", choices=PRIORS, help="what the signal is")
+    add(
+        "--prior",
+        action="append",
+        type=_prior,
+        metavar="NAME",
+        help=f"what the signal is: {', '.join(PRIORS)}; or a checkpoint or .npz with a tuned prior",
+    )
     add(
         "--noise",
         action="append",
@@ -206,6 +218,42 @@ def _add_detector(parser: argparse.ArgumentParser) -> None:
     add("--bin", type=_COUNT, default=1, metavar="N", help="join N by N pixels")
 
 
+def _add_pupil(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("inputs", nargs="+", metavar="SOURCE", help="the planes: a file, file:key, folder or glob")
+    add("-o", "--output", help=".npz, .mat or .h5")
+    add("--picture", metavar="PNG", help="also draw the wavefront, its terms and the fit")
+    add = parser.add_argument_group("optics", "Lengths are in metres, at the sample.").add_argument
+    add("--wavelength", type=_POSITIVE, metavar="METRES", help="in vacuum")
+    add(
+        "--pixel-size",
+        type=_POSITIVE,
+        metavar="METRES",
+        help="the camera's, over the magnification",
+    )
+    add("--numerical-aperture", type=_POSITIVE, metavar="NA", help="the objective's")
+    add("--refractive-index", type=_POSITIVE, default=1.0, metavar="N", help="of the medium (1)")
+    add("--step", type=float, metavar="METRES", help="between the planes; the focus is found")
+    add("--defocus", type=float, nargs="+", metavar="METRES", help="of each plane, in place of it")
+    add("--vectorial", action="store_true", help="model a fluorescent bead under a high aperture")
+    add = parser.add_argument_group("frames and fit").add_argument
+    add("--center", "--centre", type=float, nargs=2, metavar=("ROW", "COLUMN"), help="of the spot")
+    add("--crop", type=_COUNT, metavar="N", help="keep N by N pixels (default: the widest spot)")
+    add("--saturation", type=_POSITIVE, metavar="COUNT", help="ignore pixels at or above this")
+    add("--restarts", type=_WHOLE, metavar="N", help="the most other starts, if the fit is poor")
+    add("--device", default="cpu", help="such as cuda (default: cpu)")
+
+
+def _add_matrix(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("patterns", metavar="PATTERNS", help="the fields that were sent in, (M, ...)")
+    add("frames", metavar="FRAMES", help="the intensities that came out, (M, ...)")
+    add("-o", "--output", help=".npz, .mat or .h5")
+    add("--phases", action="store_true", help="the patterns are phases in radians")
+    add("--saturation", type=_POSITIVE, metavar="COUNT", help="ignore pixels at or above this")
+    add("--device", default="cpu", help="such as cuda (default: cpu)")
+
+
 def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     parser = _Parser(prog="torchphase", description="Recover x from intensities y = |Ax|².")
     parser.add_argument("--version", action="version", version=__version__)
@@ -256,7 +304,12 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     _add_calibration(reconstruct)
     _add_solving(reconstruct)
 
-    for own in (demo, simulate, reconstruct):
+    pupil = command("pupil", "measure a lens's aberrations from a bead or a star through focus")
+    _add_pupil(pupil)
+    matrix = command("matrix", "measure a transmission matrix from patterns and their speckle")
+    _add_matrix(matrix)
+
+    for own in (demo, simulate, reconstruct, pupil, matrix):
         _add_common(own)
     for name, purpose in LIGHTNING_COMMANDS.items():
         command(name, purpose)
@@ -272,8 +325,11 @@ def parse(words: list[str]) -> argparse.Namespace:
         preset, stored_options = _read_config(Path(options.config), vars(options))
         options = parser.parse_args([words[0], *preset, "--config", options.config, *words[1:]])
         solver_options = stored_options | solver_options
-    if solver_options and options.command == "simulate":
-        commands["simulate"].error("it takes no solver options")
+    if solver_options and "solver" not in options:
+        commands[options.command].error("it takes no solver options")
+    for name in ("wavelength", "pixel_size", "numerical_aperture") * (options.command == "pupil"):
+        if getattr(options, name) is None:  # a config may give it, so argparse cannot require it
+            commands["pupil"].error(f"give --{name.replace('_', '-')}")
     if options.output is None and options.command != "demo":
         commands[options.command].error("say where to write with -o")
     options.solver_options = solver_options
@@ -340,7 +396,9 @@ def _read_config(path: Path, known: dict[str, Any]) -> tuple[list[str], dict[str
                 f"{path}: solver takes class_path and init_args; got {', '.join(solver)}"
             )
         config["solver"], solver_options = solver["class_path"], dict(solver.get("init_args") or {})
-    names = sorted(known.keys() - {"command", "config", "inputs", "images", "image"})
+    names = sorted(
+        known.keys() - {"command", "config", "inputs", "images", "image", "patterns", "frames"}
+    )
     words: list[str] = []
     for key, value in config.items():
         if key.replace("-", "_") not in names:

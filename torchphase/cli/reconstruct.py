@@ -16,7 +16,7 @@ from torchphase.cli.jobs import is_folder, run_job
 from torchphase.cli.processes import team_for
 from torchphase.cli.solving import checked_device, chosen_parts, report, solve
 from torchphase.io.arrays import Source
-from torchphase.io.folders import measurement_files, named_files, natural_order
+from torchphase.io.folders import frames_in_order, measurement_files, refuse_to_replace
 from torchphase.io.layouts.exports import check_exportable
 from torchphase.io.loading.fields import NAMES, PARAMETERS, read_shared
 from torchphase.io.results import can_go_on, check_result_destination, other_layout
@@ -81,7 +81,8 @@ def _run(options: Namespace, team: Team) -> int:
                 save(result)
                 report(destination, problem, result, seconds)
         if options.picture is not None and not team.rank:
-            io.draw_result(options.picture, result, unwrap=options.unwrap, overwrite=may_replace)
+            shown = {"unwrap": options.unwrap, "measured": problem.y}
+            io.draw_result(options.picture, result, overwrite=may_replace, **shown)
         if options.resolution:
             halves.report_resolution(
                 as_read,
@@ -106,16 +107,12 @@ def _run(options: Namespace, team: Team) -> int:
     if options.resume:
         raise ValueError("--resume is for many results; give a folder as -o, or use --start")
     destination = check_result_destination(options.output, options.overwrite)
-    if destination.resolve() in named_files([*inputs, *reading.values(), options.checkpoint]):
-        raise ValueError(f"the result would replace its input {destination}; choose another name")
+    refuse_to_replace(destination, [*inputs, *reading.values(), options.checkpoint])
     if options.picture is not None:
         if Path(options.picture).resolve() == destination.resolve():
             raise ValueError("--picture and -o name the same file; give each its own")
         check_destination(options.picture, (".png",), options.overwrite)
-    # A shell lists a glob alphabetically, frame 10 before frame 2. Any other order is the user's.
-    frames = natural_order([*map(Path, inputs)]) if inputs == sorted(inputs) else inputs
-    source = inputs[0] if len(inputs) == 1 else frames
-    return 0 if work(source, destination, reading) else 1
+    return 0 if work(frames_in_order(inputs), destination, reading) else 1
 
 
 def _check_format(output: str, wanted: str | None) -> None:

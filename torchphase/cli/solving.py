@@ -11,7 +11,7 @@ import torch
 
 import torchphase as tp
 from torchphase.cli.parser import NOISES, PRIORS, parse_yaml
-from torchphase.io.checkpoints import read_checkpoint, restore, restore_solver
+from torchphase.io.checkpoints import load_prior, read_checkpoint, restore, restore_solver
 from torchphase.io.descriptions import SOLVER_NAMES, ForeignClassError, build, find_class
 from torchphase.io.problems import StoredProblem
 from torchphase.reconstruction.result import summary_parts
@@ -73,11 +73,15 @@ def solve(
     problem: StoredProblem, solver: tp.Solver[Any] | None, options: Namespace, **overrides: Any
 ) -> tuple[tp.Result, float]:
     """The result, and the seconds it took."""
-    priors = [build({"class_path": PRIORS[name]}) for name in options.prior or ()]
+    priors = [
+        build({"class_path": PRIORS[name]}) if name in PRIORS else load_prior(name)
+        for name in options.prior or ()
+    ]
     if options.total_variation is not None:
         priors.append(tp.TotalVariation(options.total_variation))
+    device = checked_device(options.device)
     settings = {
-        "prior": priors or None,
+        "prior": [prior.to(device) for prior in priors] or None,
         "noise": [make_noise(text) for text in options.noise or ()] or None,
         "tolerance": options.tolerance,
         "max_iterations": options.iterations,
@@ -85,7 +89,6 @@ def solve(
         "seed": options.seed,
         "progress": not options.quiet,
     }
-    device = checked_device(options.device)
     precision = {"single": torch.float32, "double": torch.float64}.get(options.precision)
     started = time.perf_counter()
     with warnings.catch_warnings():

@@ -77,9 +77,28 @@ class _Command(LightningCLI):
     def _run_subcommand(self, subcommand: str) -> None:
         arguments: dict[str, Any] = self._prepare_subcommand_kwargs(subcommand)
         arguments["weights_only"] = True
+        if arguments.get("ckpt_path") == "last":
+            arguments["ckpt_path"] = self._last_checkpoint(subcommand)
         if subcommand == "predict":
             arguments["return_predictions"] = False  # or memory would grow with the files
         getattr(self.trainer, subcommand)(**arguments)
+
+    def _last_checkpoint(self, subcommand: str) -> str | None:
+        """The newest one. Lightning knows only those of this process, and goes on without any."""
+        given = [getattr(own, "dirpath", None) for own in self.trainer.checkpoint_callbacks]
+        folders = [*filter(None, given)] or [self.trainer.default_root_dir]
+        files = [file for folder in folders for file in Path(folder).rglob("*.ckpt")]
+        if not files and subcommand == "fit":  # the first run of a job that may be restarted
+            return None
+        if not files:
+            raise ValueError(
+                f"there is no last checkpoint under {folders[0]}; run `torchphase fit` first, or "
+                "name the file with --ckpt_path FILE"
+            )
+        newest = max(files, key=lambda file: file.stat().st_mtime_ns)
+        read_checkpoint(newest)
+        self.trainer.print(f"Using the checkpoint {newest}")
+        return str(newest)
 
 
 def run(words: list[str] | None) -> int:

@@ -6,10 +6,19 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchphase.diagnosis import bad_data, conventions, ending, model, uniqueness, user_code
+from torchphase.diagnosis import (
+    bad_data,
+    conventions,
+    ending,
+    model,
+    uniqueness,
+    user_code,
+    wavefront,
+)
 from torchphase.diagnosis.evidence import Check, Evidence, Finding
 from torchphase.diagnosis.uncertainty import gather_evidence
 from torchphase.reconstruction.request import Request
+from torchphase.reconstruction.result import Wavefront
 from torchphase.reconstruction.state import State
 
 # Each of these is made on the sample that fits worst, and any finding explains its misfit.
@@ -54,6 +63,8 @@ DOUBTS: Sequence[Check] = (
     uniqueness.rival_pictures,
     uniqueness.ill_conditioning,
 )
+# A smooth pupil has few unknowns, and these checks in place of all the causes and doubts.
+PUPILS: Sequence[Check] = (wavefront.poor_fit, wavefront.open_sign, wavefront.uncertain)
 
 # So many of the samples that fit worst are looked into.
 MOST_INVESTIGATED = 3
@@ -67,6 +78,7 @@ class Report:
     over_noise: dict[int, float] = dataclasses.field(default_factory=dict)
     errors: dict[int, float] = dataclasses.field(default_factory=dict)
     suspects: dict[int, Tensor] = dataclasses.field(default_factory=dict)
+    wavefronts: dict[int, Wavefront] = dataclasses.field(default_factory=dict)
 
     def suspect(self, count: int) -> Tensor | None:
         """Those pixels for a batch of `count` samples, if there are any."""
@@ -79,6 +91,9 @@ class Report:
 def examine(state: State, request: Request, every_sample: bool = False) -> Report:
     """Check samples that have light. `every_sample` looks for bad data in all that fit poorly."""
     report, cases = Report(), gather_evidence(state, request)
+    for case in cases if state.operator._lens is not None else ():
+        report.wavefronts[case.sample.place], error = wavefront.measure_wavefront(case)
+        case.error = error if request.is_smooth_pupil else case.error
     # With a batched operator each sample has an instrument of its own.
     for group in [[case] for case in cases] if state.frames.members else [cases] * bool(cases):
         found = _findings(group, every_sample)
@@ -99,10 +114,11 @@ def _findings(cases: list[Evidence], every_sample: bool) -> list[tuple[Evidence,
     """Each finding with its sample, and whether it holds for that one alone."""
     cases = sorted(cases, key=lambda case: (not case.misfits, -case.sample.residual))
     worst, misfits = cases[0], [case for case in cases if case.misfits]
+    is_pupil = worst.request.is_smooth_pupil
     found = [(worst, finding, False) for check in SET_UP if (finding := check(worst))]
     for case in [] if found else misfits[: None if every_sample else MOST_INVESTIGATED]:
         has_outliers = any(finding.suspect is not None for _, finding, _ in found)
-        checks = CAUSES if case is worst else QUICK_CAUSES
+        checks = CAUSES if case is worst and not is_pupil else QUICK_CAUSES
         checks = (*checks, bad_data.scattered_outliers) if has_outliers else checks
         if case.request.solver.rejects_outliers:  # it has dealt with bad data
             checks = [check for check in checks if check.__module__ != bad_data.__name__]
@@ -113,13 +129,15 @@ def _findings(cases: list[Evidence], every_sample: bool) -> list[tuple[Evidence,
 
     counts = worst.state.frames.valid_counts()
     sparsest = min(cases, key=lambda case: counts[case.sample.place])
-    if not uniqueness.is_plainly_determined(sparsest) and (finding := _first(UNIQUENESS, sparsest)):
+    is_determined = is_pupil or uniqueness.is_plainly_determined(sparsest)
+    if not is_determined and (finding := _first(UNIQUENESS, sparsest)):
         for case in cases:
             if counts[case.sample.place] <= 1.1 * counts[sparsest.sample.place]:
                 case.error = max(case.error, finding.error)
         return [*found, (sparsest, finding, False)]
     explained = {id(case) for case, _, _ in found}
-    doubts = [(case, _first(DOUBTS, case)) for case in cases if id(case) not in explained]
+    checks = PUPILS if is_pupil else DOUBTS
+    doubts = [(case, _first(checks, case)) for case in cases if id(case) not in explained]
     for case, doubt in doubts:
         case.error = max(case.error, doubt.error if doubt else 0)
     return found + [(case, doubt, False) for case, doubt in doubts if doubt][:1]

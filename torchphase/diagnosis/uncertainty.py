@@ -50,8 +50,9 @@ def _weigh(state: State, cases: list[Evidence]) -> None:
     z, variances, operator = problem.from_signal(x), seen_variances(problem), problem.operator
     if getattr(solver, "shrink_wrap", None) is not None:
         variances = variances * (z != 0).any(0)
-    # A soft prior keeps x from fitting the noise.
-    absorbing = 0 if problem.prior.is_soft else count_unknowns(problem, variances)
+    # A soft prior keeps x from fitting the noise, and so do a few Zernike terms.
+    is_held = problem.prior.is_soft or cases[0].request.is_smooth_pupil
+    absorbing = 0 if is_held else count_unknowns(problem, variances)
     part = cases[0].part
     sampled = (
         (part.problem, part.z) if part.is_part and not solver.rejects_outliers else (problem, z)

@@ -5,8 +5,9 @@ file, the cause and the cure.
 """
 
 from torchphase.io.arrays import read_array
-from torchphase.io.checkpoints import load_operator, load_solver, save_solver
+from torchphase.io.checkpoints import load_operator, load_prior, load_solver, save_solver
 from torchphase.io.loading.problem import load_problem
+from torchphase.io.loading.spots import load_spot
 from torchphase.io.photographs import list_images, read_image, write_image
 from torchphase.io.problems import StoredProblem, save_problem
 from torchphase.io.results import draw_result, load_result, save_result
@@ -18,9 +19,11 @@ __all__ = [
     "draw_result",
     "list_images",
     "load_operator",
+    "load_prior",
     "load_problem",
     "load_result",
     "load_solver",
+    "load_spot",
     "read_array",
     "read_image",
     "save_problem",

@@ -24,6 +24,7 @@ from torchphase.io.size_limits import build_within, check_tensors
 from torchphase.io.stored_calibration import Calibration, is_result
 from torchphase.io.writing import atomic
 from torchphase.operators.base import Operator
+from torchphase.priors.networks import ImagePrior
 from torchphase.solvers.base import Solver
 
 # Our entry in a checkpoint. Lightning's own would be instantiated without any check of the names.
@@ -100,6 +101,18 @@ def load_solver(
         max_bytes: refuse a checkpoint whose declared size is larger.
     """
     return restore_solver(read_checkpoint(path, max_bytes), path, classes, max_bytes)
+
+
+def load_prior(
+    path: PathLike, *, classes: Sequence[Any] = (), max_bytes: int = MAX_BYTES
+) -> nn.Module:
+    """The prior of the solver in a checkpoint, or an `ImagePrior` from a .npz file of weights."""
+    if existing_file(path).suffix.lower() == ".npz":
+        return ImagePrior(weights=existing_file(path))
+    prior = load_solver(path, classes=classes, max_bytes=max_bytes).prior
+    if prior is None:
+        raise RefusedError(f"the solver in {path} has no prior; use it with --checkpoint")
+    return prior
 
 
 def restore_solver(

@@ -27,11 +27,13 @@ Description = dict[str, Any]
 _UNBUILDABLE = {
     "FunctionOperator",
     "Initializer",
+    "MatrixFit",
     "Noise",
     "Operator",
     "Result",
     "Solver",
     "Traits",
+    "Wavefront",
 }
 _OUR_CLASSES: dict[str, type] = {
     name: value
@@ -69,6 +71,10 @@ def describe(value: Any) -> Any:
         argument = getattr(value, name, None)
         if name == "step" and getattr(value, "line_search", None) is not None:
             argument = value.line_search
+        if name in getattr(kind, "_added_arguments", ()) and (
+            argument is None or argument is False
+        ):
+            continue  # so that an earlier release can read what it can build
         plain = not isinstance(argument, Tensor) and not callable(argument)
         if hasattr(value, name) and (ours or plain or isinstance(value, Solver)):
             arguments[name] = describe(argument)

@@ -121,3 +121,16 @@ def result_names(sources: Sequence[Path]) -> list[str]:
         if count > 1:
             raise RefusedError(f"{count} inputs are named {name}; run one folder at a time")
     return names
+
+
+def frames_in_order(words: list[str]) -> str | Sequence[str | Path]:
+    """A shell lists a glob alphabetically, frame 10 before 2. Any other order is the user's."""
+    if len(words) == 1:
+        return words[0]
+    return natural_order([*map(Path, words)]) if words == sorted(words) else words
+
+
+def refuse_to_replace(destination: Path, sources: Iterable[object]) -> None:
+    """A result must not take the place of one of its inputs."""
+    if destination.resolve() in named_files(sources):
+        raise ValueError(f"the result would replace its input {destination}; choose another name")

@@ -132,8 +132,10 @@ def _arrays(result: Result, x: Tensor, record: dict[str, np.ndarray]) -> dict[st
         arrays[f"refined_{key}" if key in taken else key] = change.after.numpy(force=True)
     if "positions" in result.refined:
         arrays[NOMINAL_POSITIONS] = result.refined["positions"].before.numpy(force=True)
+    if result.wavefront is not None:
+        arrays |= as_arrays({f"wavefront_{k}": v for k, v in vars(result.wavefront).items()})
     with contextlib.suppress(ValueError):
-        arrays |= described(result.operator) if result.refined else {}
+        arrays |= described(result.operator) if result.refined or result.wavefront else {}
     return arrays
 
 
@@ -192,22 +194,32 @@ def _for_imagej(
 
 
 def draw_result(
-    path: PathLike, result: Result, *, unwrap: bool = False, overwrite: bool = False
+    path: PathLike,
+    result: Result,
+    *,
+    unwrap: bool = False,
+    overwrite: bool = False,
+    measured: Tensor | None = None,
 ) -> None:
     """Write a PNG of the first sample's amplitude and phase, the convergence and any refinement.
 
     The phase is shown without its linear ramp, whose size the title gives. A scale bar is drawn
-    where the result knows its pixel size.
+    where the result knows its pixel size. A volume is shown as three slices through its middle,
+    and a pupil as its wavefront, its Zernike terms and the spots that it makes.
 
     Args:
         path: ends in .png.
         result: from `reconstruct`.
         unwrap: show the phase without its jumps of 2π.
         overwrite: replace an existing file.
+        measured: for a pupil, the frames to show beside the fitted ones.
     """
-    from torchphase.plotting.results import result_figure  # matplotlib is slow to import
+    from torchphase.plotting import pupils, results  # matplotlib is slow to import
 
-    write_figure(path, result_figure(result, unwrap), overwrite)
+    if result.wavefront is not None:
+        write_figure(path, pupils.pupil_figure(result, measured), overwrite)
+    else:
+        write_figure(path, results.result_figure(result, unwrap), overwrite)
 
 
 def is_pending(path: Path, overwrite: bool, resume: bool, cure: str) -> bool:

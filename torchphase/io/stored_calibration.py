@@ -27,6 +27,7 @@ _DEPENDS = {
     "gains": ("positions", "directions"),
     "background": (),
     "flat_field": (),
+    "blur": ("pixel_size",),
 }
 # Values are the same within this share of the largest. A pixel's size is known less exactly.
 SAME, SAME_PIXEL = 1e-5, 1e-3

@@ -82,6 +82,8 @@ class Operator(ComplexSafeModule):
     # Whether it acts as a random matrix does, whatever first guess a subclass gives it.
     _is_random = False
     _scan_path: Any = None
+    # The `PointSpread` whose pupil x is, if there is one.
+    _lens: Any = None
     block_entries: int | None = None
     part_scale = 1.0
     signal_shape: tuple[int, ...]

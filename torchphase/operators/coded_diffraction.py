@@ -40,8 +40,12 @@ class CodedDiffraction(Operator):
         masks: (L, *signal_shape) for a 1-D to 3-D signal. An `nn.Parameter` is trainable.
         phase_only: use masks/|masks|, so that training changes nothing but their phases.
         batched: the masks are (B, L, *signal_shape), a set for each sample.
+        levels: round the phases to this many even steps, as a modulator shows them. Gradients pass
+            the rounding as if it were not there.
     """
 
+    levels: int | None = None
+    _added_arguments = ("levels",)
     masks: Tensor
     has_orthogonal_columns = True
     is_far_field = True
@@ -50,7 +54,12 @@ class CodedDiffraction(Operator):
     _is_random = True
 
     def __init__(
-        self, masks: ArrayLike, *, phase_only: bool = False, batched: bool = False
+        self,
+        masks: ArrayLike,
+        *,
+        phase_only: bool = False,
+        batched: bool = False,
+        levels: int | None = None,
     ) -> None:
         masks = as_tensor(masks, "masks")
         if not 2 <= masks.ndim - batched <= 4 or masks.numel() == 0:
@@ -60,6 +69,7 @@ class CodedDiffraction(Operator):
             )
         super().__init__(1, 1)  # both shapes are derived
         self.masks, self.phase_only, self.batched = masks, phase_only, batched
+        self.levels = None if levels is None else whole_number(levels, "levels", minimum=2)
 
     @derived
     def measurement_shape(self) -> tuple[int, ...]:  # type: ignore[override]
@@ -107,6 +117,7 @@ class CodedDiffraction(Operator):
         trainable: bool = False,
         phase_only: bool = False,
         batch_size: int | None = None,
+        levels: int | None = None,
     ) -> "CodedDiffraction":
         """Masks with independent entries.
 
@@ -120,6 +131,7 @@ class CodedDiffraction(Operator):
             trainable: make the masks an `nn.Parameter`.
             phase_only: hold the masks to modulus one.
             batch_size: draw a set for each of this many samples.
+            levels: hold the phases to this many even steps.
         """
         shape = (whole_number(num_masks, "num_masks"), *as_shape(signal_shape, "signal_shape"))
         one_of(kind, "kind", MASK_KINDS)
@@ -130,13 +142,20 @@ class CodedDiffraction(Operator):
         for mask in masks.view(-1, *shape[1:]):  # one at a time, to keep the temporaries small
             mask.copy_(_draw(kind, shape[1:], precision, generator))
         return CodedDiffraction(
-            nn.Parameter(masks) if trainable else masks, phase_only=phase_only, batched=bool(batch)
+            nn.Parameter(masks) if trainable else masks,
+            phase_only=phase_only,
+            batched=bool(batch),
+            levels=levels,
         )
 
     def transmission(self) -> Tensor:
         """The complex masks as they are applied, (L, *signal_shape)."""
         masks = self.masks.to(self.masks.dtype.to_complex())
-        return masks.sgn() if self.phase_only else masks
+        masks = masks.sgn() if self.phase_only else masks
+        if self.levels is None:
+            return masks
+        angles, step = masks.detach().angle(), 2 * math.pi / self.levels
+        return masks * torch.exp(1j * ((angles / step).round() * step - angles))
 
     def _stack(self) -> Tensor:
         """The masks as they are applied, with L first and any batch behind it."""
@@ -239,7 +258,7 @@ class CodedDiffraction(Operator):
             is_unit = spread < 4 * torch.finfo(norms.dtype).eps
             return _Light(norms, weights, coverage, ratio(1, coverage), is_even, is_unit)
 
-        return self._cache.get("light", self.phase_only, [self.masks], compute)
+        return self._cache.get("light", (self.phase_only, self.levels), [self.masks], compute)
 
     def squared_row_norms(self, precision: torch.dtype, device: torch.device) -> Tensor:
         return self._light().norms.transpose(0, int(self.batched))

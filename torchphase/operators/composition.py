@@ -72,11 +72,11 @@ class Composition(Wrapper):
                 )
             modes += tuple(len(shape) - ndim + axis for axis in own.modes)  # type: ignore[assignment]
             shape = (*shape[:-ndim], *own.field_shape)
-        return Readout(shape, modes)
+        return Readout(shape, modes, subpixels=own.subpixels)
 
     def detector_stage(self) -> Readout | None:
         stage = self._readout()
-        return stage if stage.modes else None
+        return stage if stage.modes or stage.subpixels > 1 else None
 
     @derived
     def measurement_shape(self) -> tuple[int, ...]:  # type: ignore[override]

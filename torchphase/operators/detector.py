@@ -22,7 +22,7 @@ FEWEST_FRAMES_FOR_A_MAP = 12
 
 
 class Detector(Wrapper):
-    """y = gainⱼ · flat_field ⊙ Σ|Ax|² + background, summed over modes and binned pixels.
+    """y = gainⱼ · flat_field ⊙ Σ blur(|Ax|²) + background, summed over modes and binned pixels.
 
     `forward` and `adjoint` stay those of A, and `measure` gives the counts. The operator's own
     attributes, such as `positions`, can be read and set here too.
@@ -35,13 +35,18 @@ class Detector(Wrapper):
         flat_field: a factor for each pixel of a (binned) frame.
         background: counts that are added: one number, one frame, or one for each frame. It and
             the flat field are in the operator's order, so with DC at index 0 in the far field.
+        blur: the σ of a Gaussian blur of the intensity, in (binned) pixels. It stands for a bead's
+            size, or for the camera's own point spread. Far-field frames wrap round at their edges,
+            and others are mirrored.
     """
 
     operator: Operator
     gains: Tensor | None
     flat_field: Tensor | None
     background: Tensor | None
-    _inputs = ("gains", "flat_field", "background")
+    blur: Tensor | None
+    _inputs = ("gains", "flat_field", "background", "blur")
+    _added_arguments = ("blur",)
 
     def __init__(
         self,
@@ -52,6 +57,7 @@ class Detector(Wrapper):
         gains: ArrayLike | None = None,
         flat_field: ArrayLike | None = None,
         background: ArrayLike | float | None = None,
+        blur: Tensor | float | None = None,
     ) -> None:
         if not isinstance(operator, Operator):
             raise TypeError("Detector takes an operator; wrap a function in FunctionOperator")
@@ -60,9 +66,14 @@ class Detector(Wrapper):
             raise ValueError("the operator has a detector already; set the attributes of that one")
         super().__init__()
         self.operator, self.mode_axis, self.binning = operator, mode_axis, binning
-        for name, value in zip(self._inputs, (gains, flat_field, background), strict=True):
+        for name, value in zip(self._inputs, (gains, flat_field, background, blur), strict=True):
             setattr(self, name, value)
         self.detector_stage()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "blur" not in self._parameters:  # it may have been pickled before there was any
+            self._buffers.setdefault("blur", None)
 
     def _store(self, name: str, value: Any) -> None:
         if value is None:
@@ -74,6 +85,8 @@ class Detector(Wrapper):
             name != "background" and not tensor.is_meta and tensor.min() < 0
         ):
             raise ValueError(f"{name} must be real{', and not negative' * (name != 'background')}")
+        if name == "blur" and tensor.ndim:
+            raise ValueError(f"blur must be one number, σ in pixels; got {tuple(tensor.shape)}")
         if not isinstance(tensor, nn.Parameter):
             # A Python number or list must not turn a single-precision operator into a double one.
             plain = torch.float32 if not hasattr(value, "dtype") else None
@@ -130,7 +143,8 @@ class Detector(Wrapper):
                 f"binning {self.binning} must divide the operator's frames {inner[-ndim:]}, which "
                 "are the unbinned ones"
             )
-        return Readout(stage.field_shape, modes, bins)
+        blur = {"blur": self.blur, "wraps": self.blur is not None and self.operator.is_far_field}
+        return Readout(stage.field_shape, modes, bins, subpixels=stage.subpixels, **blur)  # type: ignore[arg-type]
 
     def detector_stage(self) -> Readout:
         stage = self._pooling()
@@ -176,7 +190,7 @@ class _Detected(Transform):
     @property
     def has_orthogonal_columns(self) -> bool:
         # Pooled pixels share one weight, and so cannot even out the rows.
-        is_plain = not self._pools and self.operator.flat_field is None
+        is_plain = not self._pools and self.operator.flat_field is self.operator.blur is None
         return is_plain and self.inner.has_orthogonal_columns
 
     @property
@@ -236,6 +250,8 @@ class _Detected(Transform):
         own: dict[str, Refinable] = {"background": _Background(owner, "background", unit="counts")}
         if math.prod(owner.measurement_shape[: -owner.frame_ndim]) > 1:
             own = {"gains": _Gains(owner, "gains", reach=1.0, minimum=0.0)} | own
+        is_a_bead = owner._lens is not None
+        own["blur"] = _Blur(owner, "blur", unit="px", reach=0.5, minimum=0.0, automatic=is_a_bead)
         return own | self.inner.refinable_quantities()
 
 
@@ -261,6 +277,19 @@ class _Gains(Refinable):
         factor = self.read().mean() / before.mean()
         self.write(self.read() / factor)
         return x * factor.sqrt()
+
+
+class _Blur(Refinable):
+    is_steep = True  # at zero it has no gradient, so a fit must neither start nor arrive there
+
+    def read(self) -> Tensor:
+        return torch.zeros(()) if self.owner.blur is None else self.owner.blur
+
+    def write(self, value: Tensor) -> Tensor:
+        return super().write(value.where(value > 0, self.reach or 0))
+
+    def restore(self, value: Any) -> None:
+        self.owner.blur = value
 
 
 class _Background(Refinable):

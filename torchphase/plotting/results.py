@@ -23,6 +23,8 @@ VISIBLE_RAMP = 0.05
 
 def result_figure(result: Result, unwrap: bool) -> Figure:
     """The first sample's amplitude and phase, the convergence and any refinement."""
+    if len(result.operator.signal_shape) == 3:
+        return _volume_figure(result, unwrap)
     extra = refinement_panels(result)
     rows = 1 + math.ceil(len(extra) / 3)
     figure = Figure(figsize=(14, 4.2 * rows), layout="constrained")
@@ -33,9 +35,28 @@ def result_figure(result: Result, unwrap: bool) -> Figure:
     return figure
 
 
+def _volume_figure(result: Result, unwrap: bool) -> Figure:
+    """The three slices through the middle, with their amplitude above their phase."""
+    shape = result.operator.signal_shape
+    x = align_phase(result.x.reshape(-1, *shape)[0].detach().cpu(), ndim=3)
+    figure = Figure(figsize=(17, 8), layout="constrained")
+    panels = figure.subplots(2, 4)
+    for axis, (above, below) in enumerate(panels.T[:3]):
+        middle, (down, across) = shape[axis] // 2, (other for other in range(3) if other != axis)
+        pixel = result.pixel_size and (result.pixel_size[down], result.pixel_size[across])
+        plane, place = x.select(axis, middle), f"at {middle} on axis {axis}"
+        draw_amplitude(above, f"Amplitude {place}", plane, pixel)
+        draw_phase(below, f"Phase (rad) {place}", plane, pixel, unwrap)
+        for axes in (above, below):
+            axes.set(ylabel=f"axis {down}", xlabel=f"axis {across}")
+    _draw_convergence(panels[0, 3], result)
+    panels[1, 3].set_axis_off()
+    return figure
+
+
 def _draw_signal(panels: Sequence[Axes], result: Result, unwrap: bool) -> None:
     shape = result.operator.signal_shape
-    x = align_phase(result.x.reshape(-1, *shape)[0].cpu(), ndim=len(shape))
+    x = align_phase(result.x.reshape(-1, *shape)[0].detach().cpu(), ndim=len(shape))
     while x.ndim > 2:
         x = x[len(x) // 2]
     seen = result.operator.seen_pixels()

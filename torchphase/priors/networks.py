@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from torchphase._arguments import positive, whole_number
-from torchphase._tensors import ArrayLike, as_floating, make_generator, ratio, root
+from torchphase._tensors import ArrayLike, as_floating, is_readable, make_generator, ratio, root
 from torchphase.priors.unet import NoiseNetwork
 
 SHIPPED_WEIGHTS = Path(__file__).with_name("image_prior.npz")
@@ -70,6 +70,17 @@ def visible_noise(planes: Tensor) -> Tensor:
     return detail.sort(1).values[:, detail.shape[1] // 2].view(-1, 1, 1, 1) / (2 * 0.6745)
 
 
+def _is_white_noise(detail: Tensor, level: Tensor) -> Tensor:
+    """Whether planes of mean zero vary by about σ, and their block means by no more than chance."""
+    variance = detail.square().mean((-2, -1), keepdim=True)
+    is_noise = (variance < 1.2 * level.square()) & (min(detail.shape[-2:]) >= 32)
+    for side in (side for side in (2, 4, 8, 16) if 2 * side <= min(detail.shape[-2:])):
+        means = functional.avg_pool2d(detail, side)
+        chance = 1 + 4 * (2 / means[0].numel()) ** 0.5
+        is_noise &= side**2 * means.square().mean((-2, -1), keepdim=True) < chance * variance
+    return is_noise
+
+
 class Denoiser(nn.Module):
     """Adapts D(x) or D(x, sigma), for real images (N, 1, H, W), to be a prior.
 
@@ -122,7 +133,7 @@ class Denoiser(nn.Module):
 
 
 class ImagePrior(nn.Module):
-    """The trained denoiser that ships with the package: the signal looks like a photograph.
+    """The trained denoiser that ships with the package: the signal looks like a picture.
 
     D(x, σ) estimates a picture from x = picture + σ·N(0, 1). It has no scale or offset, so
     D(c·x + b, c·σ) = c·D(x, σ) + b for c > 0, and D(x, 0) = x. Colours, and real and imaginary
@@ -130,15 +141,22 @@ class ImagePrior(nn.Module):
     prior it can invent detail that the data does not hold.
 
     Args:
-        weights: a file from `torchphase fit --config configs/denoiser.yaml`, in place of ours.
+        weights: a file from `save` or from `configs/denoiser.yaml`, in place of ours.
+        trainable: let training tune the network to a kind of object.
     """
 
     takes_sigma = True
+    trainable = False
+    _added_arguments = ("trainable",)
 
-    def __init__(self, *, weights: str | Path | None = None) -> None:
+    def __init__(self, *, weights: str | Path | None = None, trainable: bool = False) -> None:
         super().__init__()
-        self.network = NoiseNetwork().requires_grad_(False)
+        self.network, self.trainable = NoiseNetwork().requires_grad_(trainable), trainable
         self.network.load(SHIPPED_WEIGHTS if weights is None else weights)
+
+    def save(self, path: str | Path) -> None:
+        """Write the weights as a .npz file, for `ImagePrior(weights=path)` and `--prior`."""
+        self.network.save(path)
 
     def forward(self, x: ArrayLike, sigma: Tensor | float | None = None) -> Tensor:
         """Denoise real or complex pictures (..., H, W).
@@ -159,8 +177,20 @@ class ImagePrior(nn.Module):
         contrast = root(detail.square().mean((-2, -1), keepdim=True))
         known = torch.maximum(level, FAINTEST_NOISE * contrast)
         # Faint noise moves the posterior mean in proportion to σ² (Tweedie's formula).
-        noise = (detail - self.network(detail, known)) * ratio(level, known).square()
+        noise = (detail - self._cleaned(detail, known)) * ratio(level, known).square()
         return _joined(planes - noise * peak, x)
+
+    def _cleaned(self, detail: Tensor, level: Tensor) -> Tensor:
+        """A plane of noise alone, such as a real object's imaginary part, needs no network."""
+        has_signal = ~_is_white_noise(detail.detach(), level.detach())
+        if not is_readable(has_signal):  # asking a device would make the host wait
+            return self.network(detail, level) * has_signal
+        if has_signal.all():
+            return self.network(detail, level)
+        rows, cleaned = has_signal.flatten(), 0 * detail
+        if rows.any():
+            cleaned[rows] = self.network(detail[rows], level[rows])
+        return cleaned
 
 
 class ConvolutionalPrior(nn.Module):

@@ -15,15 +15,19 @@ class TotalVariation(nn.Module):
     binary MRF models".
 
     Args:
-        weight: the strength of one application.
+        weight: the strength of one application. A tensor gets gradients.
         iterations: dual steps.
         ndim: how many trailing axes are one signal; by default all but the first, as solvers
             pass (B, *signal_shape).
     """
 
-    def __init__(self, weight: float, *, iterations: int = 10, ndim: int | None = None) -> None:
+    def __init__(
+        self, weight: float | Tensor, *, iterations: int = 10, ndim: int | None = None
+    ) -> None:
         super().__init__()
-        self.weight = positive(weight, "weight", or_zero=True)
+        is_tracked = isinstance(weight, Tensor) and weight.requires_grad
+        number = positive(weight.detach() if is_tracked else weight, "weight", or_zero=True)  # type: ignore[union-attr]
+        self.weight: float | Tensor = weight if is_tracked else number
         self.iterations = whole_number(iterations, "iterations")
         self.ndim = None if ndim is None else whole_number(ndim, "ndim")
 

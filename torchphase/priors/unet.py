@@ -87,7 +87,7 @@ class NoiseNetwork(nn.Module):
         if not fits:
             raise ValueError(
                 f"{path} does not hold the weights of an ImagePrior; use the .npz file that "
-                "`torchphase fit --config configs/denoiser.yaml` writes"
+                "its `save` or `torchphase fit --config configs/denoiser.yaml` writes"
             )
         with torch.no_grad():
             for name, array in arrays.items():

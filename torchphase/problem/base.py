@@ -136,7 +136,9 @@ class Problem(Preconditioning):
         if self.sweep.readout is not None and self.sweep.readout.background is not None:
             added = self.sweep.split(self.sweep.readout.background.to(self.precision))
             self.background = self.sweep.kept(each(torch.div, added, light))
-        self._frame_weights = self._weigh_frames() if operator.traits().dark_field else None
+        self._frame_weights = None
+        if operator.traits().dark_field:
+            self._frame_weights = self._weigh_frames(each(Tensor.detach, self.amplitude))
         # The first use may be under no_grad, which would cut the graph.
         if not frames.is_streamed and tracks_gradient(self._raw[0]):
             self.intensity, self.amplitude, self.energy  # noqa: B018
@@ -165,18 +167,25 @@ class Problem(Preconditioning):
         counted = frames.totals.pixels.sum(1, True) if frames.is_streamed else self.valid.total()
         self.count = counted.clamp_min(1).expand(len(frames), 1)
 
-    def _weigh_frames(self) -> Tensor:
+    def _weigh_frames(self, amplitude: Blocks) -> Tensor:
         """(B, J): one over each frame's mean amplitude, which is fair to the dim frames.
 
         Without weights the bright frames' model errors would decide the fine detail, and with
         their square the dim frames' noise would.
         """
         pixels = self.frame_sums(self.valid or self.even_weights).clamp_min(1)
-        amplitude = self.sweep.kept(self.masked(each(Tensor.detach, self.amplitude)))
+        amplitude = self.sweep.kept(self.masked(amplitude))
         levels = self.frame_sums(amplitude) / pixels
         weights = (levels + DIMMEST_FRAME * levels.amax(1, keepdim=True)).reciprocal()
         energies = self.frame_sums(each(torch.square, amplitude))
         return weights * (energies.sum(1, keepdim=True) / dot(weights, energies))
+
+    def differentiate_frame_weights(self) -> None:
+        """Let them pass gradients to y, which layers are spared."""
+        if self._frame_weights is not None:
+            self._frame_weights = self._weigh_frames(self.amplitude)
+            for name in ("frame_weights", "_sample_inverse"):
+                vars(self).pop(name, None)
 
     @cached_property
     def frame_weights(self) -> Blocks | None:

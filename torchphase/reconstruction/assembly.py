@@ -12,7 +12,7 @@ from torchphase.priors.combination import CombinedPrior
 from torchphase.problem.batch import Batch
 from torchphase.problem.outliers import find_outliers
 from torchphase.reconstruction.calibration import fix_the_instrument
-from torchphase.reconstruction.result import Refinement, Result, Status
+from torchphase.reconstruction.result import Refinement, Result, Status, Wavefront
 from torchphase.reconstruction.stages import Apply, InGroups
 from torchphase.reconstruction.state import State
 from torchphase.refinement import instrument
@@ -105,6 +105,15 @@ def _changes(state: State, names: Sequence[str]) -> dict[str, Refinement]:
         moved = quantity.moved(before, after)
         changes[called.get(key, key)] = Refinement(before, after, moved, quantity.unit)
     return changes
+
+
+def stacked_wavefronts(found: dict[int, Wavefront], count: int, batch: Batch) -> Wavefront | None:
+    """Those of the samples, by their places, as one. A sample without light gets NaN."""
+    if not found:
+        return None
+    blank = [own * torch.nan for own in vars(next(iter(found.values()))).values()]
+    rows = [vars(found[place]).values() if place in found else blank for place in range(count)]
+    return Wavefront(*(batch.restore(torch.stack(own)) for own in zip(*rows, strict=True)))
 
 
 def as_given(pixels: Tensor, batch: Batch, operator: Operator, centered: bool) -> Tensor:

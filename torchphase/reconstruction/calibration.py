@@ -146,9 +146,17 @@ def warm_up(request: Request, free: Sequence[str]) -> Stage | None:
 def selection(opening: Sequence[Stage | None], fit: Fit, tried: Sequence[str]) -> Stage:
     """Keep the quantities that help to predict pixels which the fit has not seen.
 
-    All are fitted first, since one alone would soak up the errors of the others. Each is then reset
-    to its nominal value while the rest are refitted. Resetting all at once comes first, as those
-    that drifted together must go together.
+    All are fitted first, since one alone would soak up the errors of the others.
+    """
+    rough = Fit(fit.solver, fit.free, until=partial(has_stalled, improvement=WORTHWHILE), share=0.5)
+    choice = Series([rough, *resets(fit, tried)], name="trial", share=2 / 3)
+    return Series([Apply(hold_out_pixels), *opening, choice, Apply(use_all_pixels)])
+
+
+def resets(fit: Fit, tried: Sequence[str]) -> list[Stage]:
+    """Each quantity is reset to its nominal value, and the rest are refitted.
+
+    Resetting all at once comes first, as those that drifted together must go together.
     """
     refit = Fit(fit.solver, fit.free, recipes.SHORT_RUN, races=True, when=always)
     groups = [tried] * (len(tried) > 1) + [[name] for name in tried]
@@ -162,9 +170,7 @@ def selection(opening: Sequence[Stage | None], fit: Fit, tried: Sequence[str]) -
         )
         for index, names in enumerate(groups)
     ]
-    rough = Fit(fit.solver, fit.free, until=partial(has_stalled, improvement=WORTHWHILE), share=0.5)
-    choice = Series([rough, Apply(fix_gauges), *trials], name="trial", share=2 / 3)
-    return Series([Apply(hold_out_pixels), *opening, choice, Apply(use_all_pixels)])
+    return [Apply(fix_gauges), *trials]
 
 
 def coarse_names(free: Sequence[str]) -> tuple[str, ...]:

@@ -87,6 +87,11 @@ class Request:
         """Whether both the solver and the start are left to us."""
         return not self.own_solver and self.x0 is None
 
+    @property
+    def is_smooth_pupil(self) -> bool:
+        """Whether x is a pupil, and no solver or prior of the caller's says how to fit it."""
+        return self.operator._lens is not None and not self.own_solver and self.prior.is_empty
+
     def starts(self, places: Sequence[int]) -> list[Tensor | None]:
         """The caller's x for some samples. A zero, from which nothing moves, counts as none."""
         if self.x0 is None:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchphase.operators.base import Operator
+from torchphase.operators.point_spread import zernike
 from torchphase.solvers.base import Solver
 
 
@@ -41,6 +42,37 @@ class Refinement:
 
     def __str__(self) -> str:
         return f"{100 * self.moved:.3g}%" if self.unit is None else f"{self.moved:.3g} {self.unit}"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Wavefront:
+    """The aberrations of a lens, in metres; `...` stands for the batch axes.
+
+    Tilt and defocus only say where the point is, so `rms`, `strehl` and `map` leave them out.
+
+    Attributes:
+        coefficients: Noll's first 45 terms, as `PointSpread.zernike` defines them, (..., 45).
+        standard_errors: of those, from the noise. They do not cover a wrong model.
+        rms: the root mean square of the wavefront error over the aperture, (...).
+        strehl: the brightness at the focus, over that of the same pupil with a flat phase, (...).
+        map: the wavefront error, with NaN where the pupil is dark, (..., *signal_shape).
+    """
+
+    coefficients: Tensor
+    standard_errors: Tensor
+    rms: Tensor
+    strehl: Tensor
+    map: Tensor
+
+    @property
+    def names(self) -> list[str]:
+        """Of Noll's terms, such as "coma, sin"."""
+        return [zernike.term_name(entry) for entry in range(self.coefficients.shape[-1])]
+
+    def in_ansi_order(self) -> tuple[Tensor, Tensor]:
+        """The coefficients and their standard errors, in the order of ANSI Z80.28."""
+        entries = zernike.noll_entries(self.coefficients.shape[-1], "ansi")
+        return self.coefficients[..., entries], self.standard_errors[..., entries]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -78,6 +110,7 @@ class Result:
         phase: that of x without jumps of 2π, where holograms show one of over a turn; else None.
         acquisition: what the data's file said and other programs need: any of "wavelength" and
             "detector_distance" in metres, and the frames' "indexes".
+        wavefront: for a `PointSpread`, the Zernike terms, the rms error and the Strehl ratio.
     """
 
     x: Tensor
@@ -101,6 +134,7 @@ class Result:
     phase: Tensor | None = None
     over_noise: Tensor | None = None
     acquisition: dict[str, Any] = dataclasses.field(default_factory=dict)
+    wavefront: Wavefront | None = None
 
     def to(self, device: torch.device | str) -> "Result":
         """The result with its tensors on a device. The operator and the solver stay in place."""
@@ -109,6 +143,8 @@ class Result:
             for name, value in vars(self).items()
             if isinstance(value, Tensor)
         }
+        if self.wavefront is not None:
+            moved["wavefront"] = Wavefront(*(v.to(device) for v in vars(self.wavefront).values()))
         return dataclasses.replace(self, **moved)
 
     def summary(self) -> str:
@@ -129,6 +165,9 @@ def summary_parts(result: Result) -> list[str]:
     if result.refined:
         changes = (f"{name} by {change}" for name, change in result.refined.items())
         parts.append(f"refined {', '.join(changes)}")
+    if (wavefront := result.wavefront) is not None:
+        rms, strehl = wavefront.rms.nan_to_num(0).max(), wavefront.strehl.nan_to_num(1).min()
+        parts.append(f"wavefront error {1e9 * rms:.3g} nm rms, Strehl ratio {strehl:.2f}")
     if result.rejected is not None and result.inlier_residual is not None:
         parts.append(
             f"{int(result.rejected.sum())} pixels rejected, residual "

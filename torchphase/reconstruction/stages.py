@@ -125,7 +125,12 @@ class InGroups(Series):
             try:
                 samples[done : rows.stop] = super().run(state.take(rows)).samples
                 done = rows.stop
-            except torch.OutOfMemoryError as error:
+            except RuntimeError as error:
+                # MPS raises no OutOfMemoryError.
+                if not isinstance(error, torch.OutOfMemoryError) and "out of memory" not in str(
+                    error
+                ):
+                    raise
                 if capacity == 1:
                     error.add_note("One sample does not fit: crop or bin it, or use the CPU.")
                     raise

@@ -54,6 +54,10 @@ class HeldOut(Better):
         return [not is_worse] * len(best)
 
 
+def _differs_in_x(candidate: State, state: State) -> bool:
+    return candidate.frames is state.frames and candidate.operator is state.operator
+
+
 def scores(state: State) -> list[float]:
     """Each sample's residual; with a solver for outliers, the median misfit, which they spare."""
     if state.run.solver.rejects_outliers and not state.free:
@@ -135,7 +139,7 @@ class Try(Stage):
         """The proposals, each after its fit. Their counts of iterations add up as they run."""
         trial = state.but(stage=state.stage or self.name, target=self.keep.factor * state.residual)
         found = [own for own in map(partial(self.propose, trial), attempts) if own is not None]
-        if found and not state.free and all(own.frames is state.frames for own in found):
+        if found and not state.free and all(_differs_in_x(own, state) for own in found):
             batch = self.then(trial.but(samples=[s for own in found for s in own.samples]))
             yield from (
                 batch.take(range(k, k + len(state))) for k in range(0, len(batch), len(state))

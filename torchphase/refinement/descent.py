@@ -14,6 +14,11 @@ MEMORY = 24
 REFRESH_INTERVAL = 20
 
 
+def is_time_to_refresh(index: int) -> bool:
+    """Whether the preconditioner is rebuilt before this step."""
+    return index > 0 and (index % REFRESH_INTERVAL == 0 or REFRESH_INTERVAL / index in (2, 4))
+
+
 class JointSolver(Solver[Any]):
     """A method whose z is the vector of a `JointProblem`. Its state has a `residual`, (1, B)."""
 
@@ -35,7 +40,7 @@ class JointDescent(JointSolver):
         return dataclasses.replace(state, loss=loss, gradient=gradient, residual=residual)
 
     def advance(self, problem: Any, state: Descent, index: int) -> Descent:
-        if index and (index % REFRESH_INTERVAL == 0 or REFRESH_INTERVAL / index in (2, 4)):
+        if is_time_to_refresh(index):
             state = self._refreshed(problem, state)
         precondition = problem.precondition_all
         objective = Objective(

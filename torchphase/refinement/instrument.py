@@ -85,7 +85,8 @@ def without_idle_detector(operator: Operator, original: Operator) -> Operator:
     """The bare operator, if a detector was only added for refinement and holds nothing."""
     if isinstance(original, Detector) or not isinstance(operator, Detector):
         return operator
-    return operator.operator if operator.gains is operator.background is None else operator
+    is_idle = all(getattr(operator, name) is None for name in operator._inputs)
+    return operator.operator if is_idle else operator
 
 
 def placed(value: Tensor, quantity: Refinable, like: Frames) -> Tensor:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,9 +26,11 @@ from torchphase.problem.blocks import Blocks, each
 from torchphase.problem.statistics import median
 from torchphase.solvers.base import Assessment, Iterate, Solver
 from torchphase.solvers.likelihood import NoiseModel, Posterior, noise_model, posterior
+from torchphase.solvers.schedule import Factors, Learnable
 from torchphase.solvers.shrinkage import ENOUGH_REDUNDANCY, first_share, shrink
 from torchphase.solvers.spectrum import Spectrum, obstacle
 
+FACTORS = ("damping", "sigma", "slope")
 # Slopes stay this far from one, since a message divides by the difference.
 MARGIN = 1e-3
 # The most of the field's energy that the first belief leaves open.
@@ -89,8 +92,12 @@ class MessagePassing(Solver[Messages]):
             noise from the data, as does `OutlierNoise` alone, whose magnitude is not used.
         prior: constraints, with `Sparse`, `ImagePrior` or any denoiser. Without, x is Gaussian.
         damping: the share of the old p and τ that a step keeps.
+        learnable: True learns, for each layer, a factor on the "damping", on the "sigma" that the
+            denoiser is told, and on the "slope" that is taken for it. A list learns those named.
     """
 
+    _added_arguments = ("learnable",)
+    learnable: Learnable = False
     patience = 1
     creeps = False
 
@@ -103,10 +110,17 @@ class MessagePassing(Solver[Messages]):
         damping: float = 0.2,
         initializer: Initializer | None = None,
         checkpoint: bool = False,
+        learnable: Learnable = False,
     ) -> None:
         super().__init__(iterations, initializer, prior, checkpoint)
         self.noise = as_noise(noise)
         self.damping = fraction(damping, "damping")
+        self.learnable, self.factors = learnable, Factors(FACTORS, iterations, learnable)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "factors" not in self._modules:  # it was pickled before it could learn
+            self.factors = Factors(FACTORS, self.iterations, False)
 
     @property
     def rejects_outliers(self) -> bool:  # type: ignore[override]
@@ -158,8 +172,10 @@ class MessagePassing(Solver[Messages]):
         linear = _LinearStep(problem, state, *_data_message(problem, state, found))
 
         energy = _mean_square(problem, found.brightness)
+        damping, sigma, bias = (self.factors.at(name, index, energy) for name in FACTORS)
+        damping = damping * self.damping / (1 + (damping - 1) * self.damping)  # it stays below one
         if problem.prior.is_soft or problem.prior.is_non_negative:
-            state = _consult_prior(problem, state, linear, energy)
+            state = _consult_prior(problem, state, linear, energy, sigma, bias)
             x, slope = linear.estimate(state.centre, state.spread)
         else:
             x, slope = linear.estimate(state.centre, energy)
@@ -167,7 +183,7 @@ class MessagePassing(Solver[Messages]):
 
         field, odds = problem.sweep.forward(x).stored(), slope / (1 - slope)
         belief = each(
-            lambda w, new, old: (w + (w - new) * odds).lerp(old, self.damping),
+            lambda w, new, old: _between(w + (w - new) * odds, old, damping),
             field,
             linear.message,
             state.belief,
@@ -182,7 +198,7 @@ class MessagePassing(Solver[Messages]):
             linear=x,
             field=field,
             belief=belief.stored(),
-            variance=(linear.variance * odds).lerp(state.variance, self.damping) + problem.floor,
+            variance=_between(linear.variance * odds, state.variance, damping) + problem.floor,
             noise=noise,
             moving=_has_moved(problem, state.field, field, linear.variance * slope),
         )
@@ -257,17 +273,28 @@ def _data_message(problem: Problem, state: Messages, found: Posterior) -> tuple[
     return message.stored(), state.variance * a / (1 - a)
 
 
+def _between(new: Tensor, old: Tensor, share: Tensor | float) -> Tensor:
+    return new.lerp(old, share.to(new.dtype) if isinstance(share, Tensor) else share)
+
+
 def _has_denoiser(problem: Problem) -> bool:
     return problem.prior.is_soft and problem.prior.sparse is None
 
 
 def _consult_prior(
-    problem: Problem, state: Messages, linear: _LinearStep, energy: Tensor
+    problem: Problem,
+    state: Messages,
+    linear: _LinearStep,
+    energy: Tensor,
+    sigma: Tensor | float,
+    bias: Tensor | float,
 ) -> Messages:
-    """The state with the prior's estimate z and its new message."""
+    """The state with the prior's estimate z and its new message. The last two are `Factors`."""
     q, noise = linear.extrinsic(state.centre, state.spread)
-    z, slope, share = shrink(problem, q, noise, energy, state.share, linear.spectrum.unknowns)
-    slope = slope.clamp(MARGIN, 1 - MARGIN)
+    z, slope, share = shrink(
+        problem, q, noise * sigma**2, energy, state.share, linear.spectrum.unknowns
+    )
+    slope = (slope * bias).clamp(MARGIN, 1 - MARGIN)
     odds, z = slope / (1 - slope), problem.prior.project(z)
     share = torch.where(state.variance < LEARNING_VARIANCE, share, state.share)
     return dataclasses.replace(

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,8 +22,10 @@ from torchphase.problem.blocks import Blocks, each
 from torchphase.problem.statistics import median
 from torchphase.solvers.base import Assessment, Iterate, Solver
 from torchphase.solvers.likelihood import noise_model
+from torchphase.solvers.schedule import Factors, Learnable
 from torchphase.solvers.spectrum import gram_product
 
+FACTORS = ("sigma", "weight", "step")
 # Steps over which σ falls: where the data fixes x, and where the prior has to find it.
 SHORT_ANNEALING, LONG_ANNEALING = 50, 300
 # One pattern gains more from several short runs. For this share of each, its data step is a pure
@@ -78,8 +81,12 @@ class PlugAndPlay(Solver[SplitState]):
         prior: a denoiser, with any constraints. Without one, D only projects.
         annealing: the steps over which σ falls, after which `reconstruct` stops. By default 150
             for a single pattern, 300 for no more pixels than real unknowns, and else 50.
+        learnable: True learns, for each layer, a factor on the "sigma" that the denoiser is told,
+            on the prior's "weight" and on the "step". A list learns those named.
     """
 
+    _added_arguments = ("learnable",)
+    learnable: Learnable = False
     patience = 1
     creeps = False
 
@@ -92,10 +99,17 @@ class PlugAndPlay(Solver[SplitState]):
         annealing: int | None = None,
         initializer: Initializer | None = None,
         checkpoint: bool = False,
+        learnable: Learnable = False,
     ) -> None:
         super().__init__(iterations, initializer, prior, checkpoint)
         self.noise = as_noise(noise)
         self.annealing = None if annealing is None else whole_number(annealing, "annealing")
+        self.learnable, self.factors = learnable, Factors(FACTORS, iterations, learnable)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "factors" not in self._modules:  # it was pickled before it could learn
+            self.factors = Factors(FACTORS, self.iterations, False)
 
     @property
     def rejects_outliers(self) -> bool:  # type: ignore[override]
@@ -126,8 +140,9 @@ class PlugAndPlay(Solver[SplitState]):
             most = state.gain * (REFLECTING_NOISE * state.contrast).square() + problem.floor
             state = dataclasses.replace(state, noise=torch.minimum(state.noise, most))
         sweep, sigma = problem.sweep, self._sigma(problem, state, index)
+        told, weight, step = (self.factors.at(name, index, sigma) for name in FACTORS)
         spread = state.gain * sigma.square()
-        pull, offset = spread / (spread + WEIGHT * state.noise), OFFSET * state.noise
+        pull, offset = spread / (spread + WEIGHT * weight * state.noise), OFFSET * state.noise
         pull = torch.ones_like(pull) if reflects else pull
         limit = LARGEST_PULL * (spread + state.noise).sqrt()
 
@@ -141,9 +156,9 @@ class PlugAndPlay(Solver[SplitState]):
         factors = problem.masked(each(stretch, problem.field_of(point).power, problem.intensity))
         multiplier = each(lambda w, c: sweep.weighted(w, -c), point, factors).stored()
         change = each(lambda old, new: old - 2 * new, state.multiplier, multiplier)
-        q = state.z + sweep.adjoint(change, problem.even_weights) / state.gain
+        q = state.z + sweep.adjoint(change, problem.even_weights) / (state.gain / step)
         rotation = problem.prior.rotation(q)
-        z = problem.prior.apply(q * rotation, problem.scale, sigma=sigma) / rotation
+        z = problem.prior.apply(q * rotation, problem.scale, sigma=sigma * told) / rotation
         field, noise = sweep.forward(z).stored(), state.noise
         if leaves_level_open(self.noise):
             noise = torch.maximum(self._noise_left(problem, field, noise), state.least_noise)

@@ -93,5 +93,16 @@ def make_schedules(
     return schedules
 
 
+class Factors(nn.ModuleDict):
+    """Factors on a method's own constants, one for each iteration. They are one until trained."""
+
+    def __init__(self, names: Sequence[str], iterations: int, learnable: Learnable) -> None:
+        super().__init__(make_schedules(dict.fromkeys(names, 1.0), iterations, learnable, False))
+
+    def at(self, name: str, index: int, like: Tensor) -> Tensor | float:
+        """One of them, at an iteration."""
+        return self[name](index, like)
+
+
 def _nonzero(setting: Setting | None) -> bool:
     return bool(torch.as_tensor(setting).any())

@@ -25,6 +25,8 @@ def obstacle(operator: Operator) -> str | None:
         return "its pixels differ too much in brightness for one variance to describe them"
     if math.prod(field_shape(operator)) != math.prod(operator.measurement_shape):
         return "its detector sums modes or binned pixels"
+    if getattr(operator.detector_stage(), "blur", None) is not None:
+        return "its detector blurs the intensity"
     size = math.prod(operator.signal_shape)
     if not operator.has_orthogonal_columns and size > LARGEST_MATRIX:
         return (

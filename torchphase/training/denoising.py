@@ -28,6 +28,7 @@ class DenoiserModule(lightning.LightningModule):
         highest_noise: ... to here, in the pictures' units.
         learning_rate: the peak; it falls linearly to zero.
         seed: for the initial weights and the noise.
+        start: a file of weights to go on from, in place of random ones.
     """
 
     def __init__(
@@ -37,6 +38,7 @@ class DenoiserModule(lightning.LightningModule):
         highest_noise: float = 0.4,
         learning_rate: float = 0.01,
         seed: int = 0,
+        start: str | Path | None = None,
     ) -> None:
         super().__init__()
         self.weights, self.seed = Path(weights), seed
@@ -44,6 +46,8 @@ class DenoiserModule(lightning.LightningModule):
         self.highest_noise = positive(highest_noise, "highest_noise")
         self.learning_rate = positive(learning_rate, "learning_rate")
         self.network = NoiseNetwork(seed)
+        if start is not None:
+            self.network.load(start)
 
     def _has_fast_bfloat16(self) -> bool:
         """Where the processor only emulates bfloat16, it is far slower than float32."""

@@ -14,6 +14,7 @@ from torchphase._arguments import as_shape, fraction, positive, whole_number
 from torchphase._tensors import derived_seed
 from torchphase.io.photographs import list_images, read_image, sample_photograph
 from torchphase.training.items import FileItems, Item, item_loader
+from torchphase.training.order import Order, global_seed
 
 # Decoded pictures from files up to this size are kept, so that a small training set is read once.
 CACHED_PICTURES, CACHED_FILE_BYTES = 512, 2**16
@@ -45,7 +46,7 @@ def _whole(image: Tensor, size: Sequence[int]) -> Tensor:
 
 
 class _Crops(Dataset[Tensor]):
-    """`length` transformed pictures. With a seed, each index always gives the same one."""
+    """`length` transformed pictures. Each index always gives the same one, also past the length."""
 
     def __init__(
         self,
@@ -53,7 +54,7 @@ class _Crops(Dataset[Tensor]):
         data: "ImageData",
         transform: Callable[[Tensor], Tensor],
         length: int,
-        seed: int | None,
+        seed: int,
     ) -> None:
         self._files, self._transform, self._length, self._seed = files, transform, length, seed
         self._size, self._peak = data.crop_size(), data.peak
@@ -62,11 +63,12 @@ class _Crops(Dataset[Tensor]):
         return self._length
 
     def __getitem__(self, index: int) -> Tensor:
-        image = _picture(self._files[index % len(self._files)], self._size, cache=True)
+        image = _picture(
+            self._files[index % self._length % len(self._files)], self._size, cache=True
+        )
         # torchvision draws from the global generator, so a fixed draw borrows it and puts it back.
-        with torch.random.fork_rng(devices=[], enabled=self._seed is not None):
-            if self._seed is not None:
-                torch.default_generator.manual_seed(derived_seed(self._seed, index))
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(derived_seed(self._seed, index))
             return self._transform(image)[0] * self._peak
 
 
@@ -87,7 +89,7 @@ class ImageData(lightning.LightningDataModule):
         validation_crops: how many crops to validate on.
         transform: replaces the training crops and flips; maps (1, H, W) in 0–1 to (1, *size).
         num_workers: loading processes.
-        seed: for the split and the validation crops.
+        seed: for the split and the crops.
     """
 
     def __init__(
@@ -130,17 +132,18 @@ class ImageData(lightning.LightningDataModule):
         held = min(len(files) - 1, max(1, round(self.validation_fraction * len(files))))
         return (files[held:], files[:held]) if held and self.validation_fraction else (files, files)
 
-    def _loader(self, crops: _Crops, shuffle: bool = False) -> DataLoader[Tensor]:
+    def _loader(self, crops: _Crops, order: Order | None = None) -> DataLoader[Tensor]:
         return DataLoader(
-            crops, batch_size=self.batch_size, shuffle=shuffle, num_workers=self.num_workers
+            crops, batch_size=self.batch_size, sampler=order, num_workers=self.num_workers
         )
 
     def train_dataloader(self) -> DataLoader[Tensor]:
         files = self.split()[0]
         flips = [v2.RandomHorizontalFlip(), v2.RandomVerticalFlip()]
         transform = self.transform or v2.Compose([v2.RandomCrop(self.crop_size()), *flips])
-        crops = _Crops(files, self, transform, max(self.crops_per_epoch, len(files)), None)
-        return self._loader(crops, shuffle=True)
+        length, seed = max(self.crops_per_epoch, len(files)), derived_seed(self.seed, global_seed())
+        crops = _Crops(files, self, transform, length, seed)
+        return self._loader(crops, Order(self, length, self.batch_size, seed))
 
     def val_dataloader(self) -> DataLoader[Tensor]:
         crop = v2.RandomCrop(self.crop_size())

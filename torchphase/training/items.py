@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, Dataset, Sampler
 
 from torchphase.io.folders import result_names
 from torchphase.io.problems import StoredProblem
@@ -60,7 +60,9 @@ class FileItems(Dataset[Item]):
             return Item(self.names[index], failure=str(error))
 
 
-def item_loader(items: Dataset[Item], workers: int, shuffle: bool = False) -> DataLoader[Item]:
+def item_loader(
+    items: Dataset[Item], workers: int, order: Sampler[int] | None = None
+) -> DataLoader[Item]:
     """A loader for items that are batches already."""
     only = operator.itemgetter(0)
-    return DataLoader(items, batch_size=1, shuffle=shuffle, num_workers=workers, collate_fn=only)
+    return DataLoader(items, batch_size=1, sampler=order, num_workers=workers, collate_fn=only)

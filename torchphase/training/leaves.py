@@ -10,8 +10,10 @@ from scipy import fft, ndimage
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from torchphase._arguments import whole_number
+from torchphase._arguments import fraction, whole_number
 from torchphase._tensors import derived_seed
+from torchphase.training.order import Order
+from torchphase.training.textures import specimen
 
 PICTURE_SIDE = 128
 _CANVAS = 2 * PICTURE_SIDE  # drawn finer than it is seen, so that edges fall between pixels
@@ -103,7 +105,8 @@ def _texture(random: np.random.Generator, exponent: float) -> np.ndarray:
 class _Crops(Dataset[Tensor]):
     """Turned and mirrored crops (1, size, size). Each index always gives the same one."""
 
-    def __init__(self, pictures: range, size: int, length: int, seed: int) -> None:
+    def __init__(self, pictures: range, size: int, length: int, seed: int, textures: float) -> None:
+        self._textures = textures
         self._pictures, self._size, self._length, self._seed = pictures, size, length, seed
         self._drawn: dict[int, Tensor] = {}
 
@@ -114,7 +117,9 @@ class _Crops(Dataset[Tensor]):
         random = np.random.default_rng(derived_seed(self._seed, "crop", index))
         number = self._pictures[index % len(self._pictures)]
         if number not in self._drawn:
-            self._drawn[number] = dead_leaves(derived_seed(self._seed, number))
+            is_texture = derived_seed(self._seed, "kind", number) % 1000 < 1000 * self._textures
+            draw = specimen if is_texture else dead_leaves
+            self._drawn[number] = draw(derived_seed(self._seed, number))
         top, left = random.integers(PICTURE_SIDE - self._size + 1, size=2)
         crop = self._drawn[number][top : top + self._size, left : left + self._size]
         crop = crop.T if random.random() < 0.5 else crop
@@ -132,6 +137,7 @@ class GeneratedPictures(lightning.LightningDataModule):
         size: the side of a crop, at most 128.
         batch_size: per process.
         seed: for the pictures and the crops.
+        textures: the share of smooth, fibrous and granular specimens. The rest are shapes.
     """
 
     def __init__(
@@ -142,8 +148,10 @@ class GeneratedPictures(lightning.LightningDataModule):
         size: int = 64,
         batch_size: int = 8,
         seed: int = 0,
+        textures: float = 0.0,
     ) -> None:
         super().__init__()
+        self.textures = fraction(textures, "textures")
         self.pictures = whole_number(pictures, "pictures")
         self.crops_per_epoch = whole_number(crops_per_epoch, "crops_per_epoch")
         self.validation_crops = whole_number(validation_crops, "validation_crops")
@@ -153,10 +161,13 @@ class GeneratedPictures(lightning.LightningDataModule):
         self.batch_size, self.seed = whole_number(batch_size, "batch_size"), seed
 
     def train_dataloader(self) -> DataLoader[Tensor]:
-        crops = _Crops(range(self.pictures), self.size, self.crops_per_epoch, self.seed)
-        return DataLoader(crops, batch_size=self.batch_size)
+        crops = _Crops(
+            range(self.pictures), self.size, self.crops_per_epoch, self.seed, self.textures
+        )
+        order = Order(self, len(crops), self.batch_size, seed=None)
+        return DataLoader(crops, batch_size=self.batch_size, sampler=order)
 
     def val_dataloader(self) -> DataLoader[Tensor]:
         unseen = range(self.pictures, self.pictures + self.validation_crops)
-        crops = _Crops(unseen, self.size, self.validation_crops, self.seed)
+        crops = _Crops(unseen, self.size, self.validation_crops, self.seed, self.textures)
         return DataLoader(crops, batch_size=self.batch_size)

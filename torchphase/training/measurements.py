@@ -20,6 +20,7 @@ from torchphase.io.loading.problem import load_problem
 from torchphase.io.problems import StoredProblem
 from torchphase.operators.base import Operator
 from torchphase.training.items import FileItems, Item, item_loader
+from torchphase.training.order import Order
 
 
 def _read(
@@ -76,7 +77,7 @@ class _Batches(Dataset[Item]):
         return len(self._runs)
 
     def __getitem__(self, index: int) -> Item:
-        file, rows = self._runs[index]
+        file, rows = self._runs[index % len(self)]
         if self._latest is None or self._latest.name != str(file):
             self._latest = self._read(str(file), file)
         assert self._latest.problem is not None
@@ -85,7 +86,7 @@ class _Batches(Dataset[Item]):
 
 class MeasurementData(lightning.LightningDataModule):
     """Problem files. Those without an operator use the model's, and those without a truth train
-    on the residual. Predicting holds one file in memory at a time.
+    with `loss="held_out"`, or on the residual. Predicting holds one file at a time.
 
     Args:
         path: a file, a folder or a glob.
@@ -144,7 +145,8 @@ class MeasurementData(lightning.LightningDataModule):
     def _loader(
         self, runs: Sequence[tuple[Path, slice]], shuffle: bool = False
     ) -> DataLoader[Item]:
-        return item_loader(_Batches(runs, self._reader()), self.num_workers, shuffle)
+        order = Order(self, len(runs), 1, seed=0) if shuffle else None
+        return item_loader(_Batches(runs, self._reader()), self.num_workers, order)
 
     def train_dataloader(self) -> DataLoader[Item]:
         return self._loader(self._runs[self._held_out() :], shuffle=True)

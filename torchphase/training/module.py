@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchphase._arguments import one_of, positive
-from torchphase._tensors import derived_seed, make_generator, power, ratio, root
+from torchphase._tensors import derived_seed, make_generator
 from torchphase.io.checkpoints import RECORD_KEY, make_record, read_checkpoint, restore
 from torchphase.io.guards import check_version
 from torchphase.io.photographs import write_image
@@ -29,8 +29,9 @@ from torchphase.solvers.base import Solver, with_prior
 from torchphase.solvers.schedule import Schedule
 from torchphase.training.distributed import average_complex_gradients, complex_broadcasts
 from torchphase.training.items import Item
+from torchphase.training.scores import residual, split_pixels
 
-LOSSES = ("log_error", "error", "squared_error", "residual")
+LOSSES = ("log_error", "error", "squared_error", "residual", "held_out")
 SAMPLE_PICTURES = 4
 
 
@@ -47,8 +48,11 @@ class PhaseRetrievalModule(lightning.LightningModule):
             an operator uses its own.
         noise: added to simulated measurements: new at each training step, and fixed otherwise.
         loss: the mean "log_error", "error" or "squared_error" of `relative_error`, or the log of
-            the "residual", which needs no truth and is used wherever there is none.
+            the "residual", which is used wherever there is no truth. "held_out" hides a tenth of
+            the pixels from the solver and takes their residual. It needs no truth either, and
+            unlike the plain residual it can train a prior.
         learning_rate: Adam's, for steps, thresholds and the operator. It falls along a cosine.
+            For a length in metres it is a share of that length.
         prior_learning_rate: Adam's, for the weights of the prior.
         seed: for the noise and the fresh masks.
         fresh_masks: measure each training sample through masks of its own, so that the solver
@@ -110,6 +114,28 @@ class PhaseRetrievalModule(lightning.LightningModule):
             self._while_fitting.close()
             self._while_fitting = None
 
+    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        """A stored problem takes the trainer's precision on the host, since MPS has no double."""
+        if not isinstance(batch, Item) or batch.problem is None:
+            return batch
+        precision = torch.float64 if str(self.trainer.precision) == "64-true" else torch.float32
+        return dataclasses.replace(batch, problem=batch.problem.to("cpu", precision))
+
+    def configure_gradient_clipping(
+        self,
+        optimizer: Any,
+        gradient_clip_val: float | None = None,
+        gradient_clip_algorithm: str | None = None,
+    ) -> None:
+        """By value, the real and the imaginary part of a complex gradient are clipped apart."""
+        if not gradient_clip_val or gradient_clip_algorithm != "value":
+            return self.clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)
+        for parameter in self.parameters():
+            if (gradient := parameter.grad) is not None:
+                parameter.grad = gradient = gradient.resolve_conj()
+                parts = torch.view_as_real(gradient) if gradient.is_complex() else gradient
+                parts.clamp_(-gradient_clip_val, gradient_clip_val)
+
     def _redrawn(self, samples: int, key: object) -> Operator:
         """An operator like this module's, with new masks for each sample."""
         operator = self._operator()
@@ -136,9 +162,7 @@ class PhaseRetrievalModule(lightning.LightningModule):
                 raise ValueError("fresh_masks needs signals to measure, not stored measurements")
             problem = batch.problem
             operator = self._operator() if batch.shares_operator else problem.operator
-            problem = dataclasses.replace(problem, operator=operator)
-            is_double = str(self.trainer.precision) == "64-true"
-            return problem.to(problem.y.device, torch.float64) if is_double else problem
+            return dataclasses.replace(problem, operator=operator)
         x = batch.signals if isinstance(batch, Item) else batch
         assert x is not None
         operator = self._operator()
@@ -151,22 +175,27 @@ class PhaseRetrievalModule(lightning.LightningModule):
             y = self.noise(y, ndim=len(operator.measurement_shape), seed=seed)
         return StoredProblem(y=y, operator=operator, truth=x)
 
-    def _score(self, problem: StoredProblem, stage: str) -> tuple[Tensor, Tensor]:
+    def _score(self, problem: StoredProblem, stage: str, key: object) -> tuple[Tensor, Tensor]:
         """The loss and the estimate. The scores are logged on the way."""
         solver = self._solver()
         if problem.support is not None:
             solver = with_prior(solver, Support(problem.support))
-        estimate = solver(problem.y, problem.operator, valid=problem.valid)
+        seen, hidden = problem.valid, None
+        if self.loss == "held_out":
+            seen, hidden = split_pixels(problem, derived_seed(self.seed, key))
+        estimate = solver(problem.y, problem.operator, valid=seen)
         ndim = len(problem.operator.signal_shape)
         truth = problem.truth
-        by_residual = truth is None or self.loss == "residual"
+        by_residual = truth is None or self.loss in ("residual", "held_out")
         scores = {}
         if by_residual or stage != "train":
-            scores["residual"] = _residual(problem, estimate)
+            scores["residual"] = residual(problem, estimate, problem.valid)
         if truth is not None:
             scores["error"] = relative_error(estimate, truth, ndim)
             scores["psnr"] = psnr(estimate.detach(), truth, ndim)
         miss = scores["residual" if by_residual else "error"]
+        if hidden is not None:
+            miss = scores["held_out"] = residual(problem, estimate, hidden)
         if by_residual or self.loss == "log_error":
             scores["loss"] = (miss + torch.finfo(miss.dtype).eps).log()
         else:
@@ -186,7 +215,7 @@ class PhaseRetrievalModule(lightning.LightningModule):
         problem = self._problem(batch, key, self.fresh_masks)
         if isinstance(batch, Item) and problem.operator is not self.operator:
             self._report_idle_operator(batch.name)
-        return self._score(problem, "train")[0]
+        return self._score(problem, "train", key)[0]
 
     def _report_idle_operator(self, name: str) -> None:
         """Say that a trainable operator gets no gradient from a file with its own."""
@@ -209,8 +238,9 @@ class PhaseRetrievalModule(lightning.LightningModule):
         self._evaluate(batch, batch_idx, "test")
 
     def _evaluate(self, batch: Tensor | Item, index: int, stage: str) -> None:
-        problem = self._problem(batch, (stage, index, self.global_rank))
-        _, estimate = self._score(problem, stage)
+        key = (stage, index, self.global_rank)
+        problem = self._problem(batch, key)
+        _, estimate = self._score(problem, stage, key)
         if index == 0 and not self.trainer.sanity_checking and self.logger is not None:
             self._show(problem, estimate, stage)
 
@@ -250,12 +280,16 @@ class PhaseRetrievalModule(lightning.LightningModule):
         schedules = [m for m in solver.modules() if isinstance(m, Schedule)]
         quick = [p for m in (*schedules, self.operator) if m is not None for p in m.parameters()]
         rest = [p for p in self.parameters() if all(p is not q for q in quick)]
+        lengths = _lengths(self.operator)
+        rates = [([p for p in quick if all(p is not q for q in lengths)], self.learning_rate)]
+        rates += [(rest, self.prior_learning_rate)]
+        # Adam's steps have the size of its rate, and a length in metres is far smaller than one.
+        rates += [
+            ([p], self.learning_rate * float(p.detach().abs().mean() or 1e-6)) for p in lengths
+        ]
         groups = [
             {"params": [p for p in parameters if p.requires_grad], "lr": rate}
-            for parameters, rate in (
-                (quick, self.learning_rate),
-                (rest, self.prior_learning_rate),
-            )
+            for parameters, rate in rates
             if any(p.requires_grad for p in parameters)
         ]
         if not groups:
@@ -318,10 +352,12 @@ def _is_trainable(module: torch.nn.Module) -> bool:
     return any(parameter.requires_grad for parameter in module.parameters())
 
 
-def _residual(problem: StoredProblem, estimate: Tensor) -> Tensor:
-    """‖|Ax| − √y‖/‖√y‖ over the valid pixels, differentiably."""
-    axes = tuple(range(-len(problem.operator.measurement_shape), 0))
-    misfit, y = root(power(problem.operator(estimate))), problem.y
-    if problem.valid is not None:
-        misfit, y = (torch.where(problem.valid, values, 0) for values in (misfit, y))
-    return root(ratio((misfit - root(y)).square().sum(axes), y.relu().sum(axes)))
+def _lengths(operator: Operator | None) -> list[torch.nn.Parameter]:
+    """The parameters that are in metres."""
+    parts = [] if operator is None else operator.modules()
+    return [
+        parameter
+        for part in parts
+        for name, parameter in part.named_parameters(recurse=False)
+        if name in ("wavelength", "pixel_size", "distances", "defocus")
+    ]

@@ -241,13 +241,19 @@ def _agree(first: Tensor, second: Tensor) -> bool:
 def _first_accepted(
     function: LinearMap, shape: tuple[int, ...], dtypes: Sequence[torch.dtype], device: torch.device
 ) -> tuple[Tensor, Tensor]:
-    signals = [random_normal(shape, dtype, device, 0, "function") for dtype in dtypes]
+    signals = []
+    for dtype in dtypes:
+        try:
+            signals.append(random_normal(shape, dtype, device, 0, "function"))
+        except (TypeError, RuntimeError):  # MPS has no double precision
+            if len(dtypes) == 1 or precision_of(dtype) != torch.float64:
+                raise
     for signal in signals:
         field = _attempt(function, signal)
         if isinstance(field, Tensor):
             return signal, field
     try:
-        outcome = f"it returned {type(function(signals[min(1, len(signals) - 1)])).__name__}"
+        outcome = f"it returned {type(function(signals[len(signals) > 2])).__name__}"
     except (RuntimeError, TypeError, ValueError, IndexError, AssertionError) as error:
         outcome = str(error)
     raise ValueError(

@@ -1,0 +1,1 @@
+"""Transmission matrices, measured from intensities alone."""
