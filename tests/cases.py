@@ -100,6 +100,7 @@ DETECTED = {
         normal(2, 4, 5), _scan(1).positions, propagator=OPERATORS["scan-near"]().propagator
     ),
     "binned": lambda: tp.Detector(_masks((4, 6), 12, "uniform", 1), binning=(2, 1)),
+    "blurred": lambda: tp.Detector(_masks((4, 6), 12, "uniform", 1), binning=(1, 2), blur=0.4),
     "summed": lambda: tp.Detector(_masks((4, 5), 3, "uniform", 1), mode_axis=0),
     "everything": lambda: tp.Detector(
         tp.Composition(DETECTED["modes"](), tp.Mask(normal(4, 5, seed=5))),

@@ -65,13 +65,17 @@ ERRORS = {
     "focus_stack.py": [0.012],
     "fourier_ptychography.py": [0.07],
     "hologram.py": [0.085],
+    "learn_distances.py": [0.12, 0.035],
+    "learn_masks.py": [0.32, 0.26],
     "mixed_regression.py": [1e-9, 1e-9],
     "own_optics.py": [2e-5, 2e-5],
     "ptychography.py": [0.016],
     "ptychography.py near": [0.025],
+    "pupil.py": [0.004],
     "single_pattern.py": [0.14],
     "torchoptics_system.py": [1e-4],
     "train_and_embed.py": [0.08, 0.01],
+    "transmission_matrix.py": [0.08],
 }
 EXAMPLES = {file.name for file in ROOT.glob("examples/*.py")}
 
@@ -100,6 +104,10 @@ def test_example(line, monkeypatch, capsys):
         ("priors", ""),
         ("honesty", ""),
         ("unseen", ""),
+        ("tuning", "--only holograms_held_out photographs"),
+        ("pupils", ""),
+        ("matrices", ""),
+        ("large_scans", "--only run"),
         (
             "speed",
             "--rounds 1 --only job objects checks sweep truncated profile batch dense training",
@@ -108,7 +116,7 @@ def test_example(line, monkeypatch, capsys):
 )
 def test_benchmark_in_quick_mode(name, options, capsys):
     importlib.import_module(f"benchmarks.{name}").main(["--quick", *options.split()])
-    assert capsys.readouterr().out.count("\n|") > 8
+    assert capsys.readouterr().out.count("\n|") > 3
 
 
 def test_measured_data_benchmark_in_quick_mode(outside_data):

@@ -8,6 +8,7 @@ import torch
 
 import torchphase as tp
 from tests.cases import DETECTED, OPERATORS, SOLVERS, normal, photograph, signal_for
+from tests.reconstruction.scenes import long_scan, picture_error
 
 IS_REAL = torch.accelerator.is_available()
 if IS_REAL:
@@ -130,6 +131,29 @@ def test_the_search_and_the_polish_follow_the_host(kind):
     assert (there.status == here.status).all()
     assert tp.relative_error(there.x.cpu(), here.x, 2).max() < 1e-3
     torch.testing.assert_close(there.history.cpu()[:, :15], here.history[:, :15], rtol=1e-3, atol=0)
+
+
+def test_epochs_on_a_device_read_frames_from_the_host():
+    y, probe, corners, x = long_scan(0)
+    op = tp.Ptychography(probe, corners.astype("f4")).to(DEVICE)
+    counts = torch.from_numpy(y.astype("i4"))
+    result = tp.reconstruct(counts, op, refine=["probe", "positions"], max_iterations=9)
+    assert result.x.device.type == DEVICE.type and picture_error(result.x.cpu(), x) < 0.4
+
+
+def test_a_pupil_follows_the_host():
+    optics = {"wavelength": 5e-7, "pixel_size": 2e-7, "numerical_aperture": 0.7}
+    op = tp.PointSpread(12, defocus=[-1e-6, 1e-6], pupil_size=20, **optics)
+    y = op.measure(torch.exp(1j * torch.linspace(-1, 1, 20) ** 2).expand(20, 20)) + 0.1
+    here, there = both(y, op, max_iterations=24)
+    ours = there.to("cpu").wavefront.coefficients
+    assert (ours - here.wavefront.coefficients).norm() < 0.1 * ours.norm()
+
+
+def test_a_transmission_matrix_follows_the_host():
+    patterns, rows = (normal(n, 4, dtype=torch.complex64, seed=n) for n in (60, 5))
+    fit = tp.fit_matrix(patterns.to(DEVICE), (patterns @ rows.T).abs().square())
+    assert tp.relative_error(fit.matrix.cpu(), rows).max() < 1e-2
 
 
 def test_a_layer_has_the_gradients_of_the_host():

@@ -16,13 +16,9 @@ from torchphase.cli import main
 from torchphase.training import ImageData, MeasurementData, PhaseRetrievalModule
 
 ROOT = Path(__file__).parents[2]
-pytestmark = [
-    pytest.mark.usefixtures("scratch"),
-    # Each command logs to a new folder.
-    pytest.mark.filterwarnings("ignore:The dirpath has changed:UserWarning"),
-]
+pytestmark = pytest.mark.usefixtures("scratch")
 SHORT = (
-    "--trainer.max_epochs 1 --trainer.limit_train_batches 2 --trainer.limit_val_batches 1 "
+    "--trainer.max_epochs 1 --trainer.limit_train_batches 2 --trainer.limit_val_batches 2 "
     "--trainer.num_sanity_val_steps 0 --data.batch_size 2 --trainer.accelerator cpu "
     "--trainer.log_every_n_steps 1"
 )

@@ -18,6 +18,7 @@ _IDLE_ADVICE = (
     ".*does not have many workers",
     ".*`tensorboardX` has been removed",
     ".*LeafSpec",
+    "The dirpath has changed",  # each command logs to a new folder
     "predict returned None",  # for a file that is skipped, or reported as failed
     "LightningCLI's args parameter",  # whoever calls `main` with words means just those
 )

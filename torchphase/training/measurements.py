@@ -148,6 +148,13 @@ class MeasurementData(lightning.LightningDataModule):
         order = Order(self, len(runs), 1, seed=0) if shuffle else None
         return item_loader(_Batches(runs, self._reader()), self.num_workers, order)
 
+    def on_before_batch_transfer(self, batch: Item, dataloader_idx: int) -> Item:
+        """A problem takes the trainer's precision on the host, since MPS has no double."""
+        if batch.problem is None or self.trainer is None:
+            return batch
+        precision = torch.float64 if str(self.trainer.precision) == "64-true" else torch.float32
+        return dataclasses.replace(batch, problem=batch.problem.to("cpu", precision))
+
     def train_dataloader(self) -> DataLoader[Item]:
         return self._loader(self._runs[self._held_out() :], shuffle=True)
 

@@ -114,13 +114,6 @@ class PhaseRetrievalModule(lightning.LightningModule):
             self._while_fitting.close()
             self._while_fitting = None
 
-    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
-        """A stored problem takes the trainer's precision on the host, since MPS has no double."""
-        if not isinstance(batch, Item) or batch.problem is None:
-            return batch
-        precision = torch.float64 if str(self.trainer.precision) == "64-true" else torch.float32
-        return dataclasses.replace(batch, problem=batch.problem.to("cpu", precision))
-
     def configure_gradient_clipping(
         self,
         optimizer: Any,

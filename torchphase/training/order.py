@@ -33,7 +33,7 @@ class Order(Sampler[int]):
         self._passes += 1
         if trainer is not None:
             size = self._batch_size * trainer.world_size
-            batches = trainer.fit_loop.epoch_loop.batch_progress.total.processed
+            batches = trainer.fit_loop.epoch_loop.batch_progress.total.processed  # type: ignore[attr-defined]
             epoch, done = divmod(batches, math.ceil(self._length / size))
             done *= size
         order = torch.arange(self._length)

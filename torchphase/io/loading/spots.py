@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -65,14 +66,14 @@ def load_spot(
     sharpest, row, column = _find_spot(raw, center)
     if step is not None:
         defocus = ((np.arange(len(raw)) - sharpest) * finite(step, "step")).tolist()
-    optics = {
+    optics: dict[str, Any] = {
         "wavelength": wavelength,
         "pixel_size": pixel_size,
         "numerical_aperture": numerical_aperture,
         "refractive_index": refractive_index,
         "defocus": np.ravel(defocus).tolist(),  # type: ignore[arg-type]
     }
-    PointSpread(1, **optics)  # type: ignore[arg-type]  # it checks them
+    PointSpread(1, **optics)  # it checks them
     slope = numerical_aperture / math.sqrt(refractive_index**2 - numerical_aperture**2)
     radius = np.abs(optics["defocus"]).max() * slope + MARGIN * wavelength / numerical_aperture
     side = 2 * math.ceil(radius / pixel_size) if crop is None else whole_number(crop, "crop", 8)
@@ -84,7 +85,7 @@ def load_spot(
     height, width = frames.shape[1:]
     return StoredProblem(
         y=as_tensor(np.where(valid, frames, 0), "the stack").float(),
-        operator=PointSpread((height, width), vectorial=vectorial, **optics),  # type: ignore[arg-type]
+        operator=PointSpread((height, width), vectorial=vectorial, **optics),
         valid=None if valid.all() else torch.from_numpy(valid),
         understood=(
             f"a spot through focus; {len(raw)} planes, the sharpest being number {sharpest} from "

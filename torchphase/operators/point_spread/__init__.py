@@ -12,7 +12,7 @@ from torch.nn import functional
 from torchphase._arguments import as_shape, finite, one_of, positive, whole_number
 from torchphase._derived import derived
 from torchphase._precision import full_precision
-from torchphase._tensors import ArrayLike, as_floating, power, ratio, root
+from torchphase._tensors import ArrayLike, as_floating, power, ratio, root, to_precision
 from torchphase.operators.base import Balance, field_shape
 from torchphase.operators.lengths import WithLengths, as_double
 from torchphase.operators.point_spread import zernike
@@ -185,8 +185,7 @@ class PointSpread(WithLengths):
         lenses = torch.exp(1j * self._focusing(as_double(self.defocus)))
         if self.diversity is None:
             return lenses
-        given = self.diversity.cpu()
-        given = given.cdouble() if given.is_complex() else given.double()
+        given = to_precision(self.diversity.cpu(), torch.float64)
         if given.ndim == 2:
             waves = torch.tensordot(given, zernike.polynomials(self.pupil_size, given.shape[1]), 1)
             return lenses * torch.exp(2j * math.pi * waves / as_double(self.wavelength))

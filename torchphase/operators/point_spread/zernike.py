@@ -108,7 +108,11 @@ def expand_phase(pupil: Tensor, terms: int) -> tuple[Tensor, Tensor, Tensor]:
 
     The slopes have no jumps of 2π, so they are fitted first. Dark cells have no phase to fit.
     """
-    pupil, basis, area = pupil.cpu().cdouble(), polynomials(len(pupil), terms), disc(len(pupil))
+    pupil, basis, area = (
+        pupil.cpu().to(torch.complex128),
+        polynomials(len(pupil), terms),
+        disc(len(pupil)),
+    )
     typical = (pupil.abs() * area).sum() / area.sum()
     weights = area * (4 * pupil.abs() / typical).nan_to_num().clamp_max(1).square()
 
@@ -116,10 +120,12 @@ def expand_phase(pupil: Tensor, terms: int) -> tuple[Tensor, Tensor, Tensor]:
         first = torch.cat([planes[..., 1:, :].flatten(-2), planes[..., 1:].flatten(-2)], -1)
         return first, torch.cat([planes[..., :-1, :].flatten(-2), planes[..., :-1].flatten(-2)], -1)
 
-    ahead, behind = pairs(pupil)
-    slopes = (ahead * behind.conj()).angle()
-    rough = fit_terms(slopes, torch.mul(*pairs(weights)), torch.sub(*pairs(basis)))
-    smooth = torch.tensordot(rough, basis, 1)
-    rest = pupil * torch.exp(-1j * smooth)
+    smooth, rest = torch.zeros_like(area), pupil
+    for _ in range(3):  # a slope at the rim may pass π for each cell, until the rest is taken out
+        ahead, behind = pairs(rest)
+        slopes = (ahead * behind.conj()).angle()
+        rough = fit_terms(slopes, torch.mul(*pairs(weights)), torch.sub(*pairs(basis)))
+        smooth = smooth + torch.tensordot(rough, basis, 1)
+        rest = pupil * torch.exp(-1j * smooth)
     phase = smooth + (rest * (rest * weights).sum().conj()).angle()
     return fit_terms(phase.flatten(), weights.flatten(), basis.flatten(1)), phase, weights
