@@ -27,6 +27,15 @@ def outside_data():
 
 
 @pytest.fixture
+def small_long_scans(monkeypatch):
+    """Many frames make a long scan however small they are, and its parts are as small as can be."""
+    from torchphase.refinement import subsets
+
+    for name in ("LARGE_ENTRIES", "PART_ENTRIES"):
+        monkeypatch.setattr(subsets, name, 0)
+
+
+@pytest.fixture
 def scratch(tmp_path, monkeypatch):
     """An empty working directory."""
     monkeypatch.chdir(tmp_path)

@@ -255,5 +255,5 @@ def test_a_folder_job_on_text_beside_its_matrix_and_on_named_datasets(scratch):
     assert run("reconstruct in --matrix in/matrix.npy -o out --format tif") == 0
     np.savez("in/b.npz", counts=op.measure(x), other=1)
     assert run("reconstruct in/*.npz:counts --matrix in/matrix.npy -o out") == 0
-    for name in ("a.tif", "b.npz"):
-        assert tp.relative_error(io.load_result(f"out/{name}")["x"], x) < 1e-8
+    for name, most in ("a.tif", 1e-7), ("b.npz", 1e-8):  # a TIFF holds single precision
+        assert tp.relative_error(io.load_result(f"out/{name}")["x"], x) < most

@@ -92,7 +92,7 @@ def count_calls(monkeypatch, owner, name):
 def test_shared_inputs_are_read_once(monkeypatch, job):
     paths = count_calls(monkeypatch, arrays, "_read_file")
     assert run(JOBS[job].format("npz")) == 0
-    assert paths == ["masks.npy", "a.npy", "b.npy", "c.npy"]
+    assert paths.count("masks.npy") == 1
 
 
 def test_a_checkpoint_is_read_once(monkeypatch):

@@ -133,7 +133,7 @@ def test_the_search_and_the_polish_follow_the_host(kind):
     torch.testing.assert_close(there.history.cpu()[:, :15], here.history[:, :15], rtol=1e-3, atol=0)
 
 
-def test_epochs_on_a_device_read_frames_from_the_host():
+def test_epochs_on_a_device_read_frames_from_the_host(small_long_scans):
     y, probe, corners, x = long_scan(0)
     op = tp.Ptychography(probe, corners.astype("f4")).to(DEVICE)
     counts = torch.from_numpy(y.astype("i4"))

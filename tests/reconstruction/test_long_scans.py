@@ -11,14 +11,16 @@ from torchphase.problem import batch, frames
 from torchphase.reconstruction.progress import steps_left
 from torchphase.refinement import epochs, subsets
 
-pytestmark = pytest.mark.filterwarnings("ignore::torchphase.ReconstructionWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::torchphase.ReconstructionWarning"),
+    pytest.mark.usefixtures("small_long_scans"),
+]
 
 
 @pytest.fixture
 def as_if_large(monkeypatch):
     """Stream the frames, and examine only a part of them."""
     monkeypatch.setattr(evidence, "LARGEST_REFITTED", 0)
-    monkeypatch.setattr(subsets, "PART_ENTRIES", 0)
     for module in (batch, frames):
         monkeypatch.setattr(module, "LARGEST_COPIED", 0)
 

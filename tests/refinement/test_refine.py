@@ -166,5 +166,5 @@ def test_a_probe_that_hangs_on_a_graph():
 
 def test_an_unknown_name_lists_what_is_offered():
     op = OPERATORS["propagation"]()
-    with pytest.raises(ValueError, match="offers gains, background, distances, shifts"):
+    with pytest.raises(ValueError, match="offers gains, background, blur, distances, shifts"):
         tp.reconstruct(op.measure(signal_for(op)), op, refine=["pupil"])

@@ -91,7 +91,7 @@ class Report:
 def examine(state: State, request: Request, every_sample: bool = False) -> Report:
     """Check samples that have light. `every_sample` looks for bad data in all that fit poorly."""
     report, cases = Report(), gather_evidence(state, request)
-    for case in cases if state.operator._lens is not None else ():
+    for case in cases if state.operator._point_spread is not None else ():
         report.wavefronts[case.sample.place], error = wavefront.measure_wavefront(case)
         case.error = error if request.is_smooth_pupil else case.error
     # With a batched operator each sample has an instrument of its own.

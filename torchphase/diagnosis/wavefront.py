@@ -19,7 +19,7 @@ TERMS = zernike.count_terms(DEGREE)
 
 def measure_wavefront(evidence: Evidence) -> tuple[Wavefront, float]:
     """One sample's wavefront, and the relative error that noise leaves in its pupil."""
-    lens, pupil = evidence.operator._lens, evidence.sample.x
+    lens, pupil = evidence.operator._point_spread, evidence.sample.x
     metres = lens._number("wavelength") / (2 * math.pi)
     coefficients, phase, weights = zernike.expand_phase(pupil, TERMS)
     # Tilt and defocus only say where the point is.
@@ -86,7 +86,7 @@ def poor_fit(evidence: Evidence) -> Finding | None:
     """The fitted spots differ from the measured ones by more than noise."""
     if not (share := structured_misfit(evidence.state)) > POOR_PICTURE:
         return None
-    lens = evidence.operator._lens
+    lens = evidence.operator._point_spread
     is_steep = lens._number("numerical_aperture") > lens._number("refractive_index") / 2
     steps = ["vectorial=True (--vectorial)"] * (is_steep and not lens.vectorial)
     steps += ["restarts=16 (--restarts 16), in case this is a local minimum"] * (
@@ -103,7 +103,7 @@ def poor_fit(evidence: Evidence) -> Finding | None:
 def open_sign(evidence: Evidence) -> Finding | None:
     """In one plane, P(f) and conj(P(−f)) make the same spot. Other planes must tell them apart."""
     problem, pupil = evidence.problem, evidence.sample.x
-    known = evidence.operator._lens._known_pupils()[0].detach().sgn().to(pupil.dtype)
+    known = evidence.operator._point_spread._known_pupils()[0].detach().sgn().to(pupil.dtype)
     known = known.to(pupil.device)
     twin = (pupil * known).flip(0, 1).conj() * known.conj()
     residual = float(problem.residual(problem.field(problem.from_signal(twin[None]))))

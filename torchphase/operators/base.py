@@ -83,7 +83,7 @@ class Operator(ComplexSafeModule):
     _is_random = False
     _scan_path: Any = None
     # The `PointSpread` whose pupil x is, if there is one.
-    _lens: Any = None
+    _point_spread: Any = None
     block_entries: int | None = None
     part_scale = 1.0
     signal_shape: tuple[int, ...]

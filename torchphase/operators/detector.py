@@ -250,7 +250,7 @@ class _Detected(Transform):
         own: dict[str, Refinable] = {"background": _Background(owner, "background", unit="counts")}
         if math.prod(owner.measurement_shape[: -owner.frame_ndim]) > 1:
             own = {"gains": _Gains(owner, "gains", reach=1.0, minimum=0.0)} | own
-        is_a_bead = owner._lens is not None
+        is_a_bead = owner._point_spread is not None
         own["blur"] = _Blur(owner, "blur", unit="px", reach=0.5, minimum=0.0, automatic=is_a_bead)
         return own | self.inner.refinable_quantities()
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 # These pass through a wrapper that leaves x as it is, and these one that keeps the rows apart.
-OF_SIGNAL = ("signal_shape", "with_margin", "without_margin", "_scan_path", "_lens")
+OF_SIGNAL = ("signal_shape", "with_margin", "without_margin", "_scan_path", "_point_spread")
 OF_ROWS = ("before_parts", "after_parts", "forward_rows", "parts", "row_blocks")
 _OF_LIGHT = ("squared_row_norms", "balance", "balance_for", "has_orthogonal_columns")
 _OF_DATA = ("frame_ndim", "first_guess", "guess_from", "independent_measurements", "seen_pixels")

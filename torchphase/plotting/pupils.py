@@ -35,7 +35,7 @@ def pupil_figure(result: Result, measured: Tensor | None) -> Figure:
     rows = {"Fitted": fitted}
     if measured is not None:
         rows = {"Measured": measured.reshape(-1, *fitted.shape)[0].cpu()} | rows
-    _draw_planes(bottom, rows, result.operator._lens.defocus)
+    _draw_planes(bottom, rows, result.operator._point_spread.defocus)
     return figure
 
 

@@ -14,7 +14,7 @@ from torchphase.reconstruction.trial import CLEARLY, hold_out_pixels
 from torchphase.refinement.descent import JointDescent
 from torchphase.refinement.epoch import SEQUENTIAL
 from torchphase.refinement.epochs import Epochs
-from torchphase.refinement.subsets import has_parts
+from torchphase.refinement.subsets import has_parts, neighbours
 
 # Epochs that have not settled by then hand over to descent.
 MOST_EPOCHS = 80
@@ -34,11 +34,15 @@ def trial_of_descent(free: Collection[str] = ()) -> Stage:
     """
     fit = Fit(JointDescent(DESCENT_STEPS), free)
     stages = [Apply(hold_out_pixels), fit, Apply(_on_the_held_out_pixels)]
-    return OnPart(stages, _unsettled_if_beaten, _part_or_all, name="trial", when=_is_settled)
+    return OnPart(stages, _unsettled_if_beaten, _small_part, name="trial", when=_is_settled)
 
 
-def _part_or_all(state: State) -> State | None:
-    return state.worst_part() or (None if state.frames.is_streamed else state)
+def _small_part(state: State) -> State | None:
+    """None where a part would be so much of the scan that descent on all costs little more."""
+    if not has_parts(state.operator):
+        return None
+    is_cheap = 4 * len(neighbours(state.operator, 0)) > state.frames.shape[0]
+    return None if is_cheap and not state.frames.is_streamed else state.worst_part()
 
 
 def _on_the_held_out_pixels(state: State) -> State:

@@ -135,7 +135,7 @@ def rough_background(free: Sequence[str], state: State) -> State:
     y = y * problem.scale.square().view(-1, *[1] * (y.ndim - 1))
     if problem.valid is not None:
         y = y.masked_fill(problem.sweep.assembled(problem.valid) == 0, math.nan)
-    edges = torch.cat([y[..., [0, -1], :].flatten(), y[..., [0, -1]].flatten()])
+    edges = torch.cat([y.select(axis, end).flatten() for axis in (-2, -1) for end in (0, -1)])
     detector = instrument.with_detector(instrument.detached_copy(state.operator))
     detector.background = edges.nanmedian().nan_to_num()
     return state.but(operator=detector)
@@ -158,11 +158,11 @@ def _frames(state: State) -> Tensor:
 
 def with_subpixels(state: State, attempt: int) -> State | None:
     """On a camera that undersamples, no blur of the samples can stand for a pixel's area."""
-    lens = state.operator._lens
+    lens = state.operator._point_spread
     if lens.subpixels > 1 or lens._coarseness <= 0.5:
         return None
     operator = instrument.detached_copy(state.operator)
-    operator._lens.subpixels = 2
+    operator._point_spread.subpixels = 2
     return state.but(operator=operator)
 
 

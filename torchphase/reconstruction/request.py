@@ -90,7 +90,9 @@ class Request:
     @property
     def is_smooth_pupil(self) -> bool:
         """Whether x is a pupil, and no solver or prior of the caller's says how to fit it."""
-        return self.operator._lens is not None and not self.own_solver and self.prior.is_empty
+        return (
+            self.operator._point_spread is not None and not self.own_solver and self.prior.is_empty
+        )
 
     def starts(self, places: Sequence[int]) -> list[Tensor | None]:
         """The caller's x for some samples. A zero, from which nothing moves, counts as none."""

@@ -72,7 +72,8 @@ class Wavefront:
     def in_ansi_order(self) -> tuple[Tensor, Tensor]:
         """The coefficients and their standard errors, in the order of ANSI Z80.28."""
         entries = zernike.noll_entries(self.coefficients.shape[-1], "ansi")
-        return self.coefficients[..., entries], self.standard_errors[..., entries]
+        index = torch.tensor(entries, device=self.coefficients.device)
+        return self.coefficients[..., index], self.standard_errors[..., index]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)

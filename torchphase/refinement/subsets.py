@@ -12,6 +12,7 @@ from torchphase.operators.fourier_ptychography import FourierPtychography
 from torchphase.operators.ptychography import Ptychography, padded
 from torchphase.operators.wrapper import overrides
 from torchphase.problem.frames import Frames
+from torchphase.refinement.joint import LARGE_ENTRIES
 
 TRIAL_FRAMES = 25
 # A scan of this many frames is long: epochs fit it, and a part of it stands for the whole.
@@ -29,7 +30,7 @@ def central_part(operator: Operator, frames: Frames) -> tuple[Operator, Frames] 
     is_scan = isinstance(whole, Ptychography)
     points = (whole.positions if is_scan else whole.directions).detach()
     chosen = nearest(points, is_scan * points.median(0).values, TRIAL_FRAMES)
-    points, frames = points[chosen], frames.subset(chosen)
+    points, frames = points[torch.tensor(chosen, device=points.device)], frames.subset(chosen)
     if is_scan:
         points, probe = points - points.round().amin(0), whole.aperture()[0].detach()
         return Ptychography(probe, points, propagator=whole.propagator), frames
@@ -45,14 +46,15 @@ def nearest(points: Tensor, centre: Tensor, count: int) -> list[int]:
 
 
 def is_long_scan(operator: Operator) -> bool:
-    """Whether it has many positions, and steps that an epoch can take one by one."""
+    """Whether it has many positions and a dear sweep, and steps that an epoch can take."""
     path = operator._scan_path
     if path is None or not operator.traits().scan or operator.batched_samples:
         return False
     stage = operator.detector_stage()
     if overrides(path.scan, "aperture", "corners") or (stage and not stage.keeps_rows):
         return False
-    return operator.measurement_shape[0] >= LONG_SCAN
+    shape = operator.measurement_shape
+    return shape[0] >= LONG_SCAN and math.prod(shape) >= LARGE_ENTRIES
 
 
 def has_parts(operator: Operator) -> bool:

@@ -157,7 +157,7 @@ class PointSpread(WithLengths):
         return *stack, *self.frame_shape
 
     @property
-    def _lens(self) -> "PointSpread":  # type: ignore[override]
+    def _point_spread(self) -> "PointSpread":  # type: ignore[override]
         return self
 
     def detector_stage(self) -> Readout | None:
