@@ -90,12 +90,10 @@ class Epochs(JointSolver):
         whole = problem.frames.team.sum(light.clone())
         extra = extra_steps(problem, z, whole) if is_due else state.extra
         level = BACKGROUND * state.residual.T.square() + problem.headroom
-        before, tilt = None if extra is None else z.clone(), _probe_tilt(problem)
+        before = None if extra is None else z.clone()
         squares = Epoch(problem, z, scale, level, light).run(index)
         if before is not None and extra is not None:
             hasten(z, before, whole, extra * state.trust)
-        if tilt is not None:
-            _restore_tilt(problem, z, tilt)
         residual = root(ratio(squares, problem.energy)).T
         worst, earlier = float(residual.max()), float(state.residual.max())
         pictures, drifts = _drift(problem, z, whole, state.pictures)
@@ -129,26 +127,6 @@ def _own_light(problem: JointProblem) -> Tensor:
         run = place(part.rows)
         total = run.add_windows(light.expand(len(run), *light.shape), total)
     return total  # type: ignore[return-value]
-
-
-def _probe_tilt(problem: JointProblem) -> Tensor | None:
-    """The mean slope (2,) of the probe's phase, where it and x can trade any ramp."""
-    scan = problem.operator._scan_path.scan
-    if not ("probe" in problem.names and scan.is_far_field and problem.dtype.is_complex):
-        return None
-    probe = scan.probe.detach()
-    return torch.stack([(probe * probe.roll(1, axis).conj()).sum().angle() for axis in (-2, -1)])
-
-
-def _restore_tilt(problem: JointProblem, z: Tensor, tilt: Tensor) -> None:
-    """Or momentum would carry that ramp on and on, since nothing in the data holds it back."""
-    gained, probe = _probe_tilt(problem) - tilt, problem.operator._scan_path.scan.probe.detach()  # type: ignore[operator]
-    for field, slopes in (z.unflatten(1, problem.operator.signal_shape), gained), (probe, -gained):
-        down, across = (
-            torch.exp(1j * slope * (torch.arange(size, device=z.device) - size / 2))
-            for slope, size in zip(slopes, field.shape[-2:], strict=True)
-        )
-        field.mul_(down[:, None]).mul_(across)
 
 
 def _drift(
