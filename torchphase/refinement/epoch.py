@@ -20,8 +20,7 @@ from torchphase.solvers.rpie import Engine
 # The quantities that an epoch can fit with x.
 SEQUENTIAL = ("probe", "positions", "gains")
 # Frames in a batch: few on a CPU, whose cache holds them, and enough to keep a device busy.
-# A CPU takes half as many where a frame's field has this many entries.
-CPU_BATCH, ACCELERATOR_BATCH, WIDE_FIELD = 8, 128, 2**14
+CPU_BATCH, ACCELERATOR_BATCH = 8, 128
 # The residual costs a fifth of a batch, so its ratio to the loss is measured on one in so many.
 SAMPLING_INTERVAL = 4
 
@@ -49,8 +48,7 @@ class Epoch:
         self._scan, self._mask, self._rest = operator._scan_path
         self._readout = operator.detector_stage() or Readout(operator.measurement_shape)
         self._count = count = operator.measurement_shape[0]
-        is_wide = math.prod(self._readout.field_shape[1:]) >= WIDE_FIELD
-        most = CPU_BATCH // (1 + is_wide) if z.is_cpu else ACCELERATOR_BATCH
+        most = CPU_BATCH if z.is_cpu else ACCELERATOR_BATCH
         self._size = max(1, min(most, count // FEWEST_RUNS))
         # The plain misfit of some batches; the loss of the same ones, and of all.
         self._squares = level.new_zeros(3, *level.shape)
