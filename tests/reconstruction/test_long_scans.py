@@ -26,6 +26,14 @@ def as_if_large(monkeypatch):
 
 
 @pytest.mark.parametrize("refine", [(), "probe"])
+def test_a_limit_goes_to_epochs_alone(refine):
+    y, guess, corners, _ = long_scan(1)
+    result = tp.reconstruct(y, tp.Ptychography(guess, corners), refine=refine, max_iterations=3)
+    assert result.stages[0] == "passes" and "AmplitudeLBFGS" not in result.stages
+    assert result.iterations == 3 and result.status == "out of iterations"
+
+
+@pytest.mark.parametrize("refine", [(), "probe"])
 def test_epochs_alone_end_where_descent_does(refine):
     y, guess, corners, x = long_scan(1, photons=1e5)
     op = tp.Ptychography(guess if refine else focused_beam(24, 6).astype("c8"), corners)

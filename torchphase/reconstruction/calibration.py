@@ -11,7 +11,7 @@ from torchphase.priors.combination import without_denoisers
 from torchphase.problem.outliers import outstanding_frames
 from torchphase.reconstruction import conditions, long_scans, recipes
 from torchphase.reconstruction.fit import Fit
-from torchphase.reconstruction.long_scans import needs_descent
+from torchphase.reconstruction.long_scans import can_descend, needs_descent
 from torchphase.reconstruction.request import Request, altered, plain_solver
 from torchphase.reconstruction.searches import search
 from torchphase.reconstruction.stages import (
@@ -74,10 +74,12 @@ def calibration(request: Request) -> Stage:
         opening.append(warm_up(request, free))
         stages = [selection(opening, fit, tried) if tried else Series(opening), *descent]
     plain = Series([Apply(partial(return_to_the_given_model, request)), recipes.recipe(request)])
+    # Epochs minimise the default solver's own loss, so they leave it nothing to finish.
+    is_done = is_long and recipes.suits_epochs(request) and request.prior.is_empty
     return Series(
         [
-            Series([*stages, Apply(fix_the_instrument)], share=1 - RESERVE),
-            Series([finish(request, is_long)], when=refined, otherwise=plain),
+            Series([*stages, Apply(fix_the_instrument)], share=1 if is_done else 1 - RESERVE),
+            Series([finish(request, is_done)], when=refined, otherwise=plain),
         ]
     )
 
@@ -225,13 +227,12 @@ def sharp_edge(fit: Fit) -> Stage:
     return Fit(fit.solver, rest, until=until, name="refinement", when=has_moved_leds)
 
 
-def finish(request: Request, is_long: bool) -> Stage:
+def finish(request: Request, is_done: bool) -> Stage:
     """The solver with its whole prior, from the refined x. Epochs may have done its work."""
     solver = request.solver
     solver = altered(solver, search=False) if isinstance(solver, SmoothedSolver) else solver
     request = dataclasses.replace(request, solver=solver)
-    is_done = is_long and recipes.suits_epochs(request) and request.prior.is_empty
-    first = Series([recipes.first_fit(request)], when=needs_descent if is_done else always)
+    first = Series([recipes.first_fit(request)], when=can_descend if is_done else always)
     stages = [first, recipes.restarts(request)]
     return InGroups([Series(stages, when=always if request.prior.is_soft else unsolved)])
 

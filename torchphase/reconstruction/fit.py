@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import math
 from collections.abc import Collection, Sequence
 from typing import Any
 
@@ -39,6 +40,8 @@ class Fit(Stage):
         is_joint = isinstance(self.solver, JointSolver)
         solver = copy.copy(self.solver)  # some solvers plan their steps by the number
         solver.iterations = min(allowed) if is_joint else max(allowed)
+        if is_joint and not solver.iterations and math.isfinite(state.residual):
+            return state.but(is_unsettled=True)  # even its start would take several sweeps
         if isinstance(solver, JointSolver):
             return self._together(state, solver)
         problem = state.problem().with_prior(solver.prior)

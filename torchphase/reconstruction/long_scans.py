@@ -66,6 +66,11 @@ def needs_descent(state: State) -> list[bool]:
     return [own and (state.is_unsettled or s.status != Status.STATIONARY) for s, own in pairs]
 
 
+def can_descend(state: State) -> list[bool]:
+    """Those of them that have iterations left."""
+    return [own and s.left > 0 for s, own in zip(state.samples, needs_descent(state), strict=True)]
+
+
 @dataclasses.dataclass(repr=False)
 class EachAlone(Series):
     """The stages on one sample at a time, which then says by its status whether it has settled."""

@@ -107,7 +107,7 @@ def suits_epochs(request: Request) -> bool:
 def epochs_first(request: Request) -> Stage:
     """Descent follows where epochs have not settled, and where there are constraints."""
     alone = long_scans.EachAlone([long_scans.epochs(request), long_scans.trial_of_descent()])
-    when = long_scans.needs_descent if request.prior.is_empty else unsolved
+    when = long_scans.can_descend if request.prior.is_empty else unsolved
     return Series([Start(request.solver), alone, Fit(request.solver, when=when)])
 
 
