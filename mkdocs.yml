@@ -49,7 +49,10 @@ nav:
       - Gallery: gallery.md
   - Tasks:
       - optics.md
+      - pupils.md
+      - transmission.md
       - files.md
+      - large_scans.md
       - troubleshooting.md
       - calibration.md
       - priors.md
@@ -74,4 +77,7 @@ nav:
       - reference/io.md
       - reference/training.md
       - configs.md
+      - releases.md
+  - For authors:
       - architecture.md
+      - reference/hooks.md

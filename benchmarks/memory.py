@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import torch
 
 import torchphase as tp
-from benchmarks.common import error, normal, photograph, race
+from benchmarks.common import error, photograph, race
 
 
 class Usage(NamedTuple):
@@ -100,39 +100,3 @@ def scaling(options: argparse.Namespace) -> None:
             f"{usage.peak / max(1, base.peak):.1f}× | "
             f"{usage.seconds:.3g} s, {base.seconds:.3g} s | |"
         )
-
-
-def _scan(rows: int, columns: int, side: int, device: torch.device) -> Usage:
-    """A noisy scan whose probe is refined, with sub-pixel positions a fifth of a window apart."""
-    axis = torch.linspace(-1, 1, side)
-    radii = axis[:, None] ** 2 + axis**2
-    grid = torch.cartesian_prod(torch.arange(float(rows)), torch.arange(float(columns)))
-    positions = side / 5 * (grid + 0.2 * normal(len(grid), 2, dtype=torch.float32, seed=0))
-    truth, guess = (
-        tp.Ptychography(torch.exp((curve * 1j - 4) * radii), positions).to(device)
-        for curve in (12, 11)
-    )
-    before = _peak(device)
-    tile = photograph((8 * side, 8 * side))
-    height, width = truth.signal_shape
-    picture = tile.repeat(height // len(tile) + 1, width // len(tile) + 1)[:height, :width]
-    x = ((0.5 + picture / 2) * torch.exp(1j * picture)).to(device)
-    y = x.real.new_empty(truth.measurement_shape)
-    for part in truth.parts(1, y.dtype, device):  # piecemeal, as above
-        light = part.forward(truth.before_parts(x[None]))[0].abs().square()
-        y[part.rows] = tp.PoissonNoise()(1e4 * light, seed=part.rows.start)
-    results = []
-    (seconds,) = race(device, 1, lambda: results.append(tp.reconstruct(y, guess, refine="probe")))
-    return Usage(_peak(device) - before, y.nbytes, seconds, float(results[0].residual))
-
-
-def long_scan(options: argparse.Namespace) -> None:
-    """Ten times the positions of a scan of 400 frames of 64×64."""
-    rows, side = (3, 8) if options.quick else (20, 64)
-    short = _in_fresh_process(_scan, rows, rows, side, options.device)
-    long = _in_fresh_process(_scan, 2 * rows, 5 * rows, side, options.device)
-    print(
-        f"| Ten times the positions: time | {long.seconds / short.seconds:.1f}× | "
-        f"{long.seconds:.3g} s, {short.seconds:.3g} s | peak {long.peak / 1e9:.2f} GB for "
-        f"{long.inputs / 1e9:.2f} GB of frames; residuals {long.error:.4f}, {short.error:.4f} |"
-    )

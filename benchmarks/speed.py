@@ -277,7 +277,6 @@ PARTS = {
     "memory": memory.peaks,
     "scaling": memory.scaling,
     "scan": scans.against_peer,
-    "long-scan": memory.long_scan,
 }
 
 

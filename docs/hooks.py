@@ -12,15 +12,67 @@ from mkdocs.structure.files import File, Files
 import torchphase as tp
 
 ROOT = Path(__file__).parents[1]
-PAGES = {"driver": "reconstruction", "resolution": "metrics"}
-TITLES = {"initializers": "Starts", "io": "torchphase.io", "training": "torchphase.training"}
+PAGES = {"driver": "reconstruction", "resolution": "metrics", "transmission": "reconstruction"}
+# What a user calls comes first on its page. The rest follows by name, functions before classes.
+FIRST = (
+    "reconstruct", "Result", "fit_matrix", "MatrixFit", "Propagation", "Ptychography",
+    "FourierPtychography", "PointSpread", "CodedDiffraction", "OversampledFourier", "DenseOperator",
+    "Detector", "ImagePrior", "load_problem", "load_spot", "save_result", "draw_result",
+    "PhaseRetrievalModule",
+)  # fmt: skip
+# The methods of the base classes that users call. All their others are hooks for subclasses.
+CALLED = {
+    tp.Operator: {
+        "forward", "adjoint", "measure", "for_samples", "batched_samples", "seen_pixels",
+        "signal_pixel_size", "precision", "device",
+    },
+    tp.Solver: {"forward"},
+    tp.Initializer: {"forward"},
+    tp.Noise: {"forward"},
+}  # fmt: skip
+FOR_AUTHORS = (tp.Traits, tp.Refinable)
+TITLES = {"initializers": "Initializers", "io": "torchphase.io", "training": "torchphase.training"}
+
+
+def hooks_of(base: type) -> list[str]:
+    """The methods of a base class that only a subclass needs."""
+    members = (
+        name for name, own in vars(base).items() if callable(own) or isinstance(own, property)
+    )
+    return [
+        name for name in members if name[0] != "_" and name not in {*CALLED[base], "extra_repr"}
+    ]
+
+
+def entry(item: type) -> str:
+    """The instruction that documents a name, without any hooks."""
+    bases = [base for base in CALLED if inspect.isclass(item) and issubclass(item, base)]
+    hidden = "|".join(name for base in bases for name in hooks_of(base))
+    options = f'    options:\n      filters: ["!^_", "!^({hidden})$"]\n' * bool(hidden)
+    return f"::: {item.__module__}.{item.__name__}\n{options}"
+
+
+def hooks_page() -> str:
+    """What the author of an operator or a solver may override."""
+    parts = ["# Hooks for subclasses\n\nNone is needed to use the library.\n"]
+    for base in CALLED:
+        parts.append(f"## Of {base.__name__}\n")
+        path = f"{base.__module__}.{base.__name__}"
+        parts += [
+            f"::: {path}.{name}\n    options:\n      heading_level: 3\n" for name in hooks_of(base)
+        ]
+    return "\n".join([*parts, *map(entry, FOR_AUTHORS)])
+
+
+def rank(name: str) -> tuple[int, bool, str]:
+    return FIRST.index(name) if name in FIRST else len(FIRST), name[0].isupper(), name.lower()
 
 
 def reference() -> dict[str, str]:
     """A page for each layer, with its exported names and the base classes that they mention."""
     layers = defaultdict(list)
     for module in (tp, tp.io, tp.training):
-        for name in sorted(module.__all__, key=lambda name: (name[0].isupper(), name.lower())):
+        for name in sorted(module.__all__, key=rank):
             item = getattr(module, name)
             layer = item.__module__ if module is tp else module.__name__
             layers[PAGES.get(page := layer.split(".")[1], page)].append(item)
@@ -34,11 +86,11 @@ def reference() -> dict[str, str]:
         f"reference/{layer}.md": "\n".join(
             [
                 f"# {TITLES.get(layer, layer.capitalize())}\n",
-                *(f"::: {item.__module__}.{item.__name__}\n" for item in items),
+                *(entry(item) for item in items if item not in FOR_AUTHORS),
             ]
         )
         for layer, items in layers.items()
-    }
+    } | {"reference/hooks.md": hooks_page()}
 
 
 def gallery() -> str:

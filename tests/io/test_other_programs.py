@@ -227,3 +227,25 @@ def test_only_a_scan_of_known_size_is_exported(capsys):
     words = ["reconstruct", "scan.npz", "-o", "out.cxi", "--iterations", "1", "--quiet"]
     assert main(words) == 2 and "--pixel-size" in capsys.readouterr().err
     assert main([*words, "--pixel-size", "1e-7"]) == 0
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [("index,x,y\n0,1,\n1,5,\n", "3 are named"), ("x,y\nsteps,steps\n0,1\n1,5\n", "'steps'")],
+)
+def test_a_header_is_never_passed_over(text, words, scratch):
+    np.save("frames.npy", FRAMES[:2])
+    (scratch / "p.csv").write_text(text)
+    with pytest.raises(ValueError, match=words):
+        tp.io.load_problem("frames.npy", positions="p.csv")
+
+
+def test_a_volume_is_drawn_as_three_labelled_slices():
+    from torchphase.plotting.results import result_figure
+
+    op = tp.CodedDiffraction.random((4, 6, 8), 8, seed=0)
+    result = tp.reconstruct(op.measure(np.arange(192.0).reshape(4, 6, 8) / 192 + 1), op)
+    figure = result_figure(result, unwrap=False)
+    shown = {a.get_title(): a.images[0].get_array().shape for a in figure.axes if a.images}
+    assert shown["Amplitude at 2 on axis 0"] == (6, 8)
+    assert shown["Phase (rad) at 4 on axis 2"] == (4, 6) and len(shown) == 6

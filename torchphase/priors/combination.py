@@ -139,11 +139,17 @@ class CombinedPrior:
         return positive_rotation(z, 1) if self.is_soft else 1.0
 
     def apply(
-        self, z: Tensor, scale: Tensor, residual: Tensor | None = None, sigma: Tensor | None = None
+        self,
+        z: Tensor,
+        scale: Tensor,
+        residual: Tensor | None = None,
+        sigma: Tensor | None = None,
+        skip_noise: bool = False,
     ) -> Tensor:
         """Run the soft stages on scale·z, the signal in the caller's units, then project.
 
         `sigma` (B, 1) is the noise in each real part of z. By default it follows the residual.
+        `skip_noise` is for `ImagePrior`.
         """
         if self.takes_sigma and sigma is None and residual is not None:
             sigma = NOISE_PER_RESIDUAL * residual * root(power(z).mean(1, keepdim=True))
@@ -153,7 +159,8 @@ class CombinedPrior:
                 if isinstance(stage, ResidualTotalVariation) and residual is not None:
                     x = stage.denoise(x, stage.weight * residual.view(-1, *[1] * len(self._shape)))
                 elif _takes_sigma(stage) and sigma is not None:
-                    x = stage(x, (sigma * scale)[:, 0])
+                    is_quick = skip_noise and type(stage) is ImagePrior
+                    x = stage(x, (sigma * scale)[:, 0], **{"skip_noise": True} if is_quick else {})
                 else:
                     x = _run_stage(stage, x)
             if x.shape != (len(z), *self._shape):

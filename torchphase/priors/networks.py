@@ -158,12 +158,16 @@ class ImagePrior(nn.Module):
         """Write the weights as a .npz file, for `ImagePrior(weights=path)` and `--prior`."""
         self.network.save(path)
 
-    def forward(self, x: ArrayLike, sigma: Tensor | float | None = None) -> Tensor:
+    def forward(
+        self, x: ArrayLike, sigma: Tensor | float | None = None, *, skip_noise: bool = False
+    ) -> Tensor:
         """Denoise real or complex pictures (..., H, W).
 
         Args:
             sigma: the standard deviation of each real part, in the units of x: one number, or one
                 for each leading index. By default it is judged from the finest detail.
+            skip_noise: give a plane that holds only noise its mean, without running the network.
+                That halves the time for a real object in a complex x.
         """
         x = as_floating(x, "x")
         if x.ndim < 2:
@@ -177,7 +181,8 @@ class ImagePrior(nn.Module):
         contrast = root(detail.square().mean((-2, -1), keepdim=True))
         known = torch.maximum(level, FAINTEST_NOISE * contrast)
         # Faint noise moves the posterior mean in proportion to σ² (Tweedie's formula).
-        noise = (detail - self._cleaned(detail, known)) * ratio(level, known).square()
+        cleaned = (self._cleaned if skip_noise else self.network)(detail, known)
+        noise = (detail - cleaned) * ratio(level, known).square()
         return _joined(planes - noise * peak, x)
 
     def _cleaned(self, detail: Tensor, level: Tensor) -> Tensor:

@@ -64,7 +64,8 @@ def _denoised(
     field = math.prod(problem.operator.measurement_shape) * (2 - problem.operator.is_real)
     if prior.is_posterior_mean and field >= (1 + q.is_complex()) * problem.size + ENOUGH_REDUNDANCY:
         # Told the true σ, it takes away just the share of the noise that it does not pass on.
-        x = prior.apply(q, problem.scale, sigma=sigma)
+        # Only with data to spare may it skip planes of noise; with less, the messages oscillate.
+        x = prior.apply(q, problem.scale, sigma=sigma, skip_noise=True)
         return x / rotation, 1 - dot(q - x, q - x) / (reals * noise)
     # Ramani, Blu and Unser, "Monte-Carlo SURE: a black-box optimization of regularization
     # parameters for general denoising algorithms": the response to a small random change.

@@ -68,7 +68,11 @@ def read_text(
                 f"decimal mark {mark!r}; correct it, or give the mark with --decimal"
             )
     matrix = np.array(rows, dtype=complex)
-    header = _header(text[: next(iter(table)) - 1], delimiter, width)
+    # A last column that is named but empty must not pass for a table without a header.
+    first = next(iter(table))
+    slots = width + (delimiter != " " and lines[first].endswith(delimiter))
+    headers = (_header(text[: first - 1], delimiter, count) for count in (width, slots))
+    header = next(filter(None, headers), ())
     return matrix if matrix.imag.any() else matrix.real.copy(), header
 
 
@@ -92,9 +96,10 @@ def _header(above: list[str], delimiter: str, width: int) -> tuple[str, ...]:
         mark = next((own for own in (delimiter, *",;\t") if own in line), " ")
         cells = _cells(line, mark)
         rows = [*rows, cells] if len(cells) == width else []
-    if len(rows) > 1 and all(_UNIT.fullmatch(cell) for cell in rows[-1]):
-        pairs = zip(*rows[-2:], strict=True)
-        return tuple(f"{name} ({unit.strip('()[]')})" if unit else name for name, unit in pairs)
+    # Names never repeat, but units do.
+    if len(rows) > 1 and (len(set(rows[-1])) < width or all(map(_UNIT.fullmatch, rows[-1]))):
+        pairs = zip(rows[-2], (unit.strip("()[]-") for unit in rows[-1]), strict=True)
+        return tuple(f"{name} ({unit})" if unit else name for name, unit in pairs)
     return tuple(rows[-1]) if rows else ()
 
 
