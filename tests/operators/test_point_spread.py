@@ -151,6 +151,45 @@ def test_a_detector_that_was_pickled_without_a_blur_still_works():
     assert torch.equal(pickle.loads(pickle.dumps(op)).measure(x), y)
 
 
+class Softened(torch.nn.Module):
+    def __init__(self, blur):
+        super().__init__()
+        self.masks = tp.CodedDiffraction.random((40,), 8, seed=0)
+        self.blur = torch.nn.Parameter(torch.tensor(blur))
+
+    def forward(self, x):
+        return self.masks(x) * torch.exp(-self.blur * torch.fft.fftfreq(40) ** 2)
+
+
+class SoftenedOperator(tp.Operator):
+    def __init__(self, blur):
+        super().__init__(40, (8, 40))
+        self.masks, self.blur = Softened(blur).masks, Softened(blur).blur
+
+    forward = Softened.forward
+
+    def adjoint(self, w):
+        return self.masks.adjoint(w * torch.exp(-self.blur * torch.fft.fftfreq(40) ** 2))
+
+
+@pytest.mark.parametrize(
+    "make", [SoftenedOperator, lambda blur: tp.FunctionOperator(Softened(blur), 40)]
+)
+def test_a_users_own_blur_keeps_its_name(make):
+    y = make(2.0).measure(normal(40, dtype=torch.complex64)).detach()
+    result = tp.reconstruct(y, make(1.5), refine=["blur", "background"])
+    (found,) = result.operator.parameters()
+    assert abs(found.item() - 2) < 0.01
+
+
+def test_a_detector_reads_and_sets_the_operators_own_blur():
+    detector = tp.Detector(SoftenedOperator(2.0))
+    detector.blur = torch.nn.Parameter(torch.tensor(3.0))
+    assert detector.blur is detector.operator.blur and detector.blur == 3
+    with pytest.raises(ValueError, match="a `blur` of its own"):
+        tp.Detector(detector.operator, blur=1.0)
+
+
 def test_masks_with_levels_show_only_those_and_still_learn():
     op = tp.CodedDiffraction.random((6, 6), 2, kind="uniform", seed=0, trainable=True, levels=4)
     assert_near(op.transmission() ** 4, torch.ones(2, 6, 6, dtype=torch.complex64), 1e-5)

@@ -71,6 +71,8 @@ def describe(value: Any) -> Any:
         argument = getattr(value, name, None)
         if name == "step" and getattr(value, "line_search", None) is not None:
             argument = value.line_search
+        if name == "blur" and isinstance(value, _public.Detector):
+            argument = value._blur  # not the operator's
         if name in getattr(kind, "_added_arguments", ()) and (
             argument is None or argument is False
         ):

@@ -45,7 +45,7 @@ class Detector(Wrapper):
     flat_field: Tensor | None
     background: Tensor | None
     blur: Tensor | None
-    _inputs = ("gains", "flat_field", "background", "blur")
+    _inputs: tuple[str, ...] = ("gains", "flat_field", "background", "blur")
     _added_arguments = ("blur",)
 
     def __init__(
@@ -66,14 +66,27 @@ class Detector(Wrapper):
             raise ValueError("the operator has a detector already; set the attributes of that one")
         super().__init__()
         self.operator, self.mode_axis, self.binning = operator, mode_axis, binning
-        for name, value in zip(self._inputs, (gains, flat_field, background, blur), strict=True):
-            setattr(self, name, value)
+        self.gains, self.flat_field, self.background = gains, flat_field, background  # type: ignore[assignment]
+        self._set_up_blur(blur)
         self.detector_stage()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "blur" not in self._parameters:  # it may have been pickled before there was any
-            self._buffers.setdefault("blur", None)
+        if "blur" not in self._parameters | self._buffers:  # pickled before there was any
+            self._set_up_blur(None)
+
+    def _set_up_blur(self, blur: Tensor | float | None) -> None:
+        """An operator with a `blur` of its own keeps that name."""
+        if not hasattr(self.operator, "blur"):
+            self._store("blur", blur)
+        elif blur is None:
+            self._inputs = self._inputs[:3]
+        else:
+            raise ValueError("the operator has a `blur` of its own; rename that to use both")
+
+    @property
+    def _blur(self) -> Tensor | None:
+        return self.blur if "blur" in self._inputs else None
 
     def _store(self, name: str, value: Any) -> None:
         if value is None:
@@ -96,6 +109,8 @@ class Detector(Wrapper):
         self._register(name, tensor)
 
     def _inner_attribute(self, name: str) -> Any:
+        if name in self._inputs:
+            raise AttributeError(name)
         return getattr(self.operator, name)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -143,7 +158,7 @@ class Detector(Wrapper):
                 f"binning {self.binning} must divide the operator's frames {inner[-ndim:]}, which "
                 "are the unbinned ones"
             )
-        blur = {"blur": self.blur, "wraps": self.blur is not None and self.operator.is_far_field}
+        blur = {"blur": self._blur, "wraps": self._blur is not None and self.operator.is_far_field}
         return Readout(stage.field_shape, modes, bins, subpixels=stage.subpixels, **blur)  # type: ignore[arg-type]
 
     def detector_stage(self) -> Readout:
@@ -190,7 +205,7 @@ class _Detected(Transform):
     @property
     def has_orthogonal_columns(self) -> bool:
         # Pooled pixels share one weight, and so cannot even out the rows.
-        is_plain = not self._pools and self.operator.flat_field is self.operator.blur is None
+        is_plain = not self._pools and self.operator.flat_field is self.operator._blur is None
         return is_plain and self.inner.has_orthogonal_columns
 
     @property
@@ -250,8 +265,9 @@ class _Detected(Transform):
         own: dict[str, Refinable] = {"background": _Background(owner, "background", unit="counts")}
         if math.prod(owner.measurement_shape[: -owner.frame_ndim]) > 1:
             own = {"gains": _Gains(owner, "gains", reach=1.0, minimum=0.0)} | own
-        is_a_bead = owner._point_spread is not None
-        own["blur"] = _Blur(owner, "blur", unit="px", reach=0.5, minimum=0.0, automatic=is_a_bead)
+        if "blur" in owner._inputs:
+            is_bead = owner._point_spread is not None
+            own["blur"] = _Blur(owner, "blur", unit="px", reach=0.5, minimum=0.0, automatic=is_bead)
         return own | self.inner.refinable_quantities()
 
 

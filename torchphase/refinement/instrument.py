@@ -70,7 +70,8 @@ def resolve(detector: Operator, names: Sequence[str]) -> dict[str, str]:
         own = [key for alias, key in aliases.items() if alias == path]
         # A parameter of the user's may bear the name of one of the detector's quantities.
         endings = {key for alias, key in aliases.items() if alias.endswith(f".{path}")}
-        matches = own or ([path] if path in choices else list(endings))
+        is_named = path in choices and not (endings and path == "blur")
+        matches = own or ([path] if is_named else list(endings))
         if len(matches) != 1:
             raise ValueError(
                 f"cannot refine {name!r} in this {kind}, which offers "
