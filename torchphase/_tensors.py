@@ -151,7 +151,11 @@ def ratio(numerator: Tensor | float, denominator: Tensor) -> Tensor:
 def root(value: Tensor) -> Tensor:
     """√value, and zero with zero gradient where the value is not > 0."""
     if not tracks_gradient(value):
-        return value.clamp_min(0).sqrt_()
+        if value.numel() < 2**12 or not is_readable(value):
+            return value.clamp_min(0).sqrt_()
+        # MKL takes twenty times as long over exact zeros, and dim frames are full of them.
+        tiny = torch.finfo(value.dtype).tiny
+        return torch.threshold_(value.clamp_min(tiny).sqrt_(), tiny**0.5, 0)
     negligible = value <= 0  # NaN passes through, so that divergence stays visible
     return torch.where(negligible, 0, torch.where(negligible, 1, value).sqrt())
 

@@ -38,6 +38,13 @@ class Cache:
             held[name, settings] = self._checked(name, settings, tensors, compute)
         return held[name, settings]
 
+    def while_unchanging(self, name: str, settings: object, compute: Callable[[], Value]) -> Value:
+        """`compute()`, which may depend on anything, and is kept only inside `unchanging`."""
+        held = _HELD.get().get(id(self), {})
+        if (name, settings) not in held:
+            held[name, settings] = compute()
+        return held[name, settings]
+
     def _checked(
         self, name: str, settings: object, tensors: Sequence[Tensor], compute: Callable[[], Value]
     ) -> Value:

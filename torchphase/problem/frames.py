@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torchphase._heap import return_freed_pages
 from torchphase._tensors import tracks_gradient
 from torchphase.operators.base import Operator
 from torchphase.problem.lazy import LazyFrames, chunks
@@ -81,6 +82,8 @@ class Frames:
     def block(self, rows: slice) -> tuple[Tensor, Tensor | None]:
         """y and `valid` at a slice of the first measurement axis. An invalid pixel reads zero."""
         if isinstance(self._y, LazyFrames):
+            if not rows.start and math.prod(self.shape) > LARGEST_COPIED:
+                return_freed_pages()  # what the last pass over the frames left behind
             counts, valid = self._y._block(rows)
             counts, valid = counts[None], None if valid is None else valid[None]
         else:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 # Pixels that are read at once: enough for a disk, and for an epoch to pick its batches among.
-CHUNK_ENTRIES = 2**23
+CHUNK_ENTRIES = 2**22
 
 Chunk = tuple[Tensor, Tensor | None]
 

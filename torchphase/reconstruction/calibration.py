@@ -92,14 +92,16 @@ def long_scan(
     on_part = partial(long_scans.on_the_worst_part, request)
     short = JointDescent(long_scans.DESCENT_STEPS)
     stages: list[Stage | None] = [_early_epochs(request) if tried or few else None]
-    if many := [name for name in tried if name not in few]:
-        # On so few frames a free probe would soak up the errors of the positions and the gains.
-        stages.append(on_part(selection([], Fit(short, ("positions", "gains")), many)))
     if few:
         others, free = [name for name in tried if name in few], (*few, "probe")
         choice = selection([], Fit(short, free), others) if others else None
         rest = Series([fit, other_forms(fit)], name="refinement", when=partial(has_free, few))
         stages.append(on_part(choice, rest))
+    if many := [name for name in tried if name not in few]:
+        # These have soaked up any error of the few, and must shed it before they are judged.
+        stages.append(Series([_early_epochs(request)], when=partial(has_free, few)))
+        # On so few frames a free probe would soak up the errors of the positions and the gains.
+        stages.append(on_part(selection([], Fit(short, ("positions", "gains")), many)))
     return [
         *stages,
         epochs,

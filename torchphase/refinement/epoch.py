@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchphase._iterative import largest_eigenvalue
-from torchphase._tensors import derived_seed, dot, make_generator, power, random_normal, ratio
+from torchphase._tensors import derived_seed, dot, make_generator, power, random_normal, ratio, root
 from torchphase.operators.base import field_shape, floored_inverse
 from torchphase.operators.readout import Readout
 from torchphase.operators.row_blocks import NORM_STEPS
@@ -23,6 +23,8 @@ SEQUENTIAL = ("probe", "positions", "gains")
 CPU_BATCH, ACCELERATOR_BATCH = 8, 128
 # The residual costs a fifth of a batch, so its ratio to the loss is measured on one in so many.
 SAMPLING_INTERVAL = 4
+# So is the probe corrected after the first epoch, if that leaves each of its modes so many frames.
+FRAMES_FOR_A_MODE = 200
 
 
 class Epoch:
@@ -66,8 +68,12 @@ class Epoch:
         # Probes that drift apart would make the processes' parts of x disagree.
         meetings, met, done = 2 * (team.size - 1) * ("probe" in self._free), 0, 0
         moves = "positions" in self._free and index > 0  # a flat x says nothing of them
+        spare = own // (FRAMES_FOR_A_MODE * len(engine.probe)) if index else 0
+        interval = max(1, min(SAMPLING_INTERVAL, spare))
         for rows, y, valid in self._batches(index):
-            steps = engine.correct(corners(rows), partial(self._pull, rows, y, valid), moves)
+            fits_probe = "probe" in self._free and not self._batch % interval
+            pull = partial(self._pull, rows, y, valid)
+            steps = engine.correct(corners(rows), pull, moves, fits_probe)
             if steps is not None:
                 self._moves[rows] = steps
             done += len(rows)
@@ -96,7 +102,7 @@ class Epoch:
         chunk = min(own.stop - own.start for own in problem.frames.chunks())
         overlap = ratio(self._light.max(), power(scan.aperture()).sum(0).max())
         crowding = (self._size - 1) * (overlap / chunk).clamp_max(1)
-        return Engine(scan, plane, step, self._scale, crowding, "probe" in self._free)
+        return Engine(scan, plane, step, self._scale, crowding)
 
     def _batches(self, index: int) -> Iterator[tuple[Tensor, Tensor, Tensor | None]]:
         """The numbers of some frames, on the host; their normalised y and `valid`, (B, k)."""
@@ -120,7 +126,7 @@ class Epoch:
         """The gradient of the loss in the scan's own field."""
         rest = self._rest
         if rest is None:
-            return self._weighted(rows, y, valid, field).view(field.shape)
+            return self._weighted(rows, y, valid, field).view_as(field)
         seen = rest(field.view(len(y), -1, *field_shape(self._scan)[1:]))
         back = rest(self._weighted(rows, y, valid, seen).view_as(seen), back=True)
         return back.reshape(field.shape)
@@ -138,7 +144,7 @@ class Epoch:
             counts = (light + added).relu_()
         is_sampled, self._batch = not self._batch % SAMPLING_INTERVAL, self._batch + 1
         if is_sampled:
-            self._squares[0] += _squares(counts.sqrt().sub_(y.clamp_min(0).sqrt_()), valid)
+            self._squares[0] += _squares(counts.sqrt().sub_(root(y)), valid)
         modulus = (counts + level).sqrt_()
         weight = torch.sub(modulus, y.add_(level).relu_().sqrt_(), out=y)
         self._squares[2 - is_sampled :] += _squares(weight, valid)

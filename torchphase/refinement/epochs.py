@@ -5,6 +5,7 @@ picture only jitters from epoch to epoch, which is long after the residual has l
 """
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import torch
@@ -83,17 +84,19 @@ class Epochs(JointSolver):
         momentum = min(MOMENTUM, max(state.streak - 1, 0) / (state.streak + 2))
         ahead = state.z.lerp(state.previous, -momentum)
         lowest = problem.lowest(state.z)
-        z = problem.unpack(ahead if lowest is None else ahead.maximum(lowest))
+        z = problem.unpack(ahead if lowest is None else ahead.clamp_min_(lowest))  # a view
         # The light changes with the probe: fast at first, and then hardly.
         is_due = index.bit_count() == 1
         light = _own_light(problem) if is_due and problem.names else state.light
-        whole = problem.frames.team.sum(light.clone())
+        team = problem.frames.team
+        whole = team.sum(light.clone()) if team.size > 1 else light
         extra = extra_steps(problem, z, whole) if is_due else state.extra
         level = BACKGROUND * state.residual.T.square() + problem.headroom
         before = None if extra is None else z.clone()
         squares = Epoch(problem, z, scale, level, light).run(index)
         if before is not None and extra is not None:
             hasten(z, before, whole, extra * state.trust)
+        del before
         residual = root(ratio(squares, problem.energy)).T
         worst, earlier = float(residual.max()), float(state.residual.max())
         pictures, drifts = _drift(problem, z, whole, state.pictures)
@@ -113,9 +116,9 @@ class Epochs(JointSolver):
             residual = problem.residuals(z)
         has_risen = worst > (1 + 5 * NOTICEABLE) * earlier
         streak, trust = (1, state.trust / 2) if has_risen else (state.streak + 1, state.trust)
-        vector = problem.pack(problem.to_signal(z))
+        problem.repack(ahead)
         return EpochState(
-            vector, residual, state.z, light, extra, trust, pictures, streak, shrunk, is_finished
+            ahead, residual, state.z, light, extra, trust, pictures, streak, shrunk, is_finished
         )
 
 
@@ -136,10 +139,10 @@ def _drift(
 
     Only well-lit pixels count, and no change of the factor or of the ramp that a probe can undo.
     """
-    lit = z.unflatten(1, light.shape) * (light > light.max() / 4)
-    planes = torch.view_as_real(lit.to(lit.dtype.to_complex())).movedim(-1, 1)
-    pooled = functional.avg_pool2d(planes, COARSE_PIXEL, ceil_mode=True)
-    now = torch.complex(*pooled.unbind(1))
+    pool = partial(functional.avg_pool2d, kernel_size=COARSE_PIXEL, ceil_mode=True)
+    x = z.unflatten(1, light.shape).to(z.dtype.to_complex())
+    now = torch.complex(*pool(torch.view_as_real(x).movedim(-1, 1)).unbind(1))
+    now *= pool(light[None]) > light.max() / 4
     if earlier is None:
         return (now, now), True
     down, across = (torch.linspace(-1, 1, n, device=z.device) for n in now.shape[1:])

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchphase._tensors import dot, from_pairs, make_generator, power, ratio, real_pairs, root
 from torchphase.operators.base import Operator
+from torchphase.operators.caching import unchanging
 from torchphase.operators.refinable import Evidence
 from torchphase.problem.base import Problem
 from torchphase.problem.blocks import Blocks, LazyBlocks, each
@@ -60,6 +61,11 @@ class JointProblem(Problem):
         return torch.cat(
             [signals, *(unknown.offset(signals)[None] for unknown in self.unknowns)], dim=1
         )
+
+    def repack(self, vector: Tensor) -> None:
+        """Write the operator as it is now into the vector."""
+        for unknown, offset in zip(self.unknowns, vector[0].split(self._sizes)[1:], strict=True):
+            offset.copy_(unknown.offset(vector))
 
     def unpack(self, vector: Tensor) -> Tensor:
         """Set the operator's tensors, and return the normalised signals (B, n)."""
@@ -206,11 +212,13 @@ class JointProblem(Problem):
 
     def residuals(self, z: Tensor) -> Tensor:
         """Of each sample, (1, B), for the operator as it is now."""
-        return root(ratio(self._squared_misfits(z).total(), self.energy)).T
+        with unchanging(self.operator):
+            return root(ratio(self._squared_misfits(z).total(), self.energy)).T
 
     def frame_losses(self, z: Tensor) -> Tensor:
         """The squared misfit of each frame, summed over the samples."""
-        return self.frame_sums(self._squared_misfits(z)).sum(0)
+        with unchanging(self.operator):
+            return self.frame_sums(self._squared_misfits(z)).sum(0)
 
     def refresh(self, vector: Tensor, residuals: Tensor) -> None:
         """Rebuild what depends on the point: the jumps, the preconditioner and the level b."""

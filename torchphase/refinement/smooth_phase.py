@@ -9,12 +9,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from torchphase._tensors import make_generator, power, ratio, real_product
+from torchphase._tensors import dot, make_generator, power, ratio, real_product
 from torchphase.refinement.joint import JointProblem
 
 # The frames on which the visibility is measured.
 SAMPLED_FRAMES = 4
+STEPS_IN_AN_OCTAVE = 32  # of the table of extra steps
 # An epoch's steps on a pixel add up to half of this at most, for each peak of the probe that lights
 # it. The rest is a margin for the momentum.
 STEP_FOR_EACH_VISIT = 5.0
@@ -31,13 +33,15 @@ def extra_steps(problem: JointProblem, z: Tensor, light: Tensor) -> Tensor | Non
     octaves = range(max(2, math.ceil(math.log2(max(light.shape)))))
     cycles = [2**octave / max(light.shape) / 2 for octave in octaves]
     visible = _visibility(scan, z.unflatten(1, light.shape), cycles).clamp_min(1e-9).log()
-    down = torch.fft.fftfreq(light.shape[0], dtype=light.dtype, device=z.device)
-    across = torch.fft.rfftfreq(light.shape[1], dtype=light.dtype, device=z.device)
-    place = (torch.hypot(down[:, None], across) / cycles[0]).log2().clamp(0, len(cycles) - 1)
-    below = place.long().clamp_max(len(cycles) - 2)
-    share = torch.lerp(visible[below], visible[below + 1], place - below).exp()
+    places = (len(cycles) - 1) * STEPS_IN_AN_OCTAVE + 1
+    share = functional.interpolate(visible[None, None], places, mode="linear", align_corners=True)
+    share = share.flatten().exp()
     steps = STEP_FOR_EACH_VISIT * light.max() / power(scan.aperture()).sum(0).max()
-    extra = (ratio(1, steps * share) - 1).relu() * (share < 0.1)
+    table = (ratio(1, steps * share) - 1).relu() * (share < 0.1)
+    down = torch.fft.fftfreq(light.shape[0], dtype=light.dtype, device=z.device) / cycles[0]
+    across = torch.fft.rfftfreq(light.shape[1], dtype=light.dtype, device=z.device) / cycles[0]
+    place = torch.hypot(down[:, None], across).log2_().mul_(STEPS_IN_AN_OCTAVE)
+    extra = table[place.clamp_(0, places - 1).round_().int()]
     extra[0, 0] = 0
     return extra
 
@@ -63,10 +67,11 @@ def _visibility(scan: Any, x: Tensor, cycles: list[float]) -> Tensor:
 
 
 def hasten(z: Tensor, before: Tensor, light: Tensor, extra: Tensor) -> None:
-    """Add those steps to z (B, n), which was `before` at the start of the epoch."""
+    """Add those steps to z (B, n), which was `before` at the start of the epoch, and is used up."""
     x, earlier = z.unflatten(1, light.shape), before.unflatten(1, light.shape)
-    weights = light * power(x)
-    typical = ratio(weights.square().sum((1, 2), True), weights.sum((1, 2), True))
-    turn = ratio(light * (earlier.conj() * x).imag, typical)
-    angle = torch.fft.irfft2(torch.fft.rfft2(turn) * extra, light.shape)
-    x.mul_(torch.complex(angle.cos(), angle.sin()))
+    weights = power(x).mul_(light).flatten(1)
+    typical = ratio(dot(weights, weights), weights.sum(1, keepdim=True))[..., None]
+    del weights
+    turn = (earlier.conj_physical_().mul_(x).imag * light).mul_(ratio(1, typical))
+    turn = torch.fft.irfft2(torch.fft.rfft2(turn).mul_(extra), light.shape)
+    x.mul_(torch.complex(turn.cos(), turn.sin_(), out=earlier))

@@ -35,14 +35,12 @@ class Engine:
         crowding: the light that the rest of a batch puts on a window, over the probe's peak.
     """
 
-    def __init__(
-        self, scan: Any, x: Tensor, gain: Tensor, scale: float, crowding: Tensor, fits_probe: bool
-    ) -> None:
-        self._scan, self._x, self._fits_probe = scan, x, fits_probe
+    def __init__(self, scan: Any, x: Tensor, gain: Tensor, scale: float, crowding: Tensor) -> None:
+        self._scan, self._x = scan, x
         self._gain, self._step = gain, gain * scale
         self._damping = (DAMPING + (1 + DAMPING) * crowding) / scale
         self.probe = scan.aperture().detach().clone()
-        self._batches = 0
+        self._probe_steps = 0
         self._rescale()
 
     def _rescale(self) -> None:
@@ -54,33 +52,42 @@ class Engine:
             PROBE_STEP * self._step
         )
 
-    def correct(self, run: Scan, pull: Callable[[Tensor], Tensor], moves: bool) -> Tensor | None:
+    def correct(
+        self, run: Scan, pull: Callable[[Tensor], Tensor], moves: bool, fits_probe: bool
+    ) -> Tensor | None:
         """One batch. If it `moves`, this returns the steps (K, 2) that its positions should take.
+
+        Arrays are reused as soon as they are free, so that the batch stays in the cache.
 
         Args:
             pull: takes the field (B, K, M, *frame) to the gradient of the loss, in its memory.
         """
         scan, probes = self._scan, run.shift(self.probe)
-        windows = run.windows(self._x).to(probes.dtype)
-        field = scan._to_detector(run, probes * windows.unsqueeze(2))
-        shape = (*windows.shape[:2], len(self.probe), *scan.measurement_shape[1:])
-        waves = scan._from_detector(run, pull(field.view(shape)))
-
-        on_windows = _summed(waves * probes.conj_physical(), 2)
-        steps = self._position_steps(windows, on_windows) if moves else None
+        windows = run.windows(self._x).to(probes.dtype).unsqueeze(2)
+        is_spare = not (moves or fits_probe) and len(self.probe) == 1
+        waves = scan._to_detector(run, windows.mul_(probes) if is_spare else windows * probes)
+        if not (moves or fits_probe):
+            del windows
+        waves = scan._from_detector(run, pull(waves))
+        conjugates = probes.conj_physical() if run.is_whole else probes.conj_physical_()
+        if fits_probe:
+            self._correct_probe(windows, waves)
+        on_windows = _summed(waves.mul_(conjugates), 2)
+        steps = self._position_steps(windows.squeeze(2), on_windows) if moves else None
         on_windows.mul_(self._factor)
         run.add_windows(on_windows if self._x.is_complex() else on_windows.real, self._x)
-        if self._fits_probe:
-            # Shifting each term back would cost an FFT, and their mean has the same fixed point.
-            pairs = torch.view_as_real(windows)
-            seen = torch.add(*(pairs * pairs).sum((0, 1)).unbind(-1))
-            gradient = waves.mul_(windows.conj_physical_().unsqueeze(2)).sum((0, 1))
-            scales = self._mode_scales / seen.lerp_(seen.max(), 0.1).clamp_min_(1e-30)
-            self.probe.addcmul_(gradient, scales, value=-1)
-            self._batches += 1
-            if self._batches < RESCALING_INTERVAL or not self._batches % RESCALING_INTERVAL:
-                self._rescale()
         return steps
+
+    def _correct_probe(self, windows: Tensor, waves: Tensor) -> None:
+        """Shifting each term back would cost an FFT, and their mean has the same fixed point."""
+        conjugates = windows.conj_physical()
+        gradient = (conjugates * waves).sum((0, 1))
+        seen = conjugates.mul_(windows).sum((0, 1)).real
+        scales = self._mode_scales / seen.lerp(seen.max(), 0.1).clamp_min_(1e-30)
+        self.probe.addcmul_(gradient, scales, value=-1)
+        self._probe_steps += 1
+        if self._probe_steps < RESCALING_INTERVAL or not self._probe_steps % RESCALING_INTERVAL:
+            self._rescale()
 
     def _position_steps(self, windows: Tensor, on_windows: Tensor) -> Tensor:
         """A Gauss-Newton step along the object's slopes, which are central differences."""

@@ -107,7 +107,11 @@ class Scanning(Operator):
 
     def forward_rows(self, x: Tensor, rows: slice) -> Tensor:
         aperture = self.aperture()
-        (scan,) = self._scans([rows], aperture)
+        place = functools.partial(self._placed, aperture)
+        if torch.is_grad_enabled():
+            scan = place()(rows)
+        else:  # placing all the windows for each block would take quadratic time
+            scan = self._cache.while_unchanging("places", aperture.dtype, place)(rows)
         return self._spread(scan, lambda: self._apertures(scan, aperture), x)
 
     def forward(self, x: ArrayLike) -> Tensor:

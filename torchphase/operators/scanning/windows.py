@@ -30,11 +30,16 @@ class Scan:
         self._is_sliced = is_readable(corners) and math.prod(window) >= SMALLEST_SLICED
 
     @cached_property
-    def _slices(self) -> list[tuple[Any, slice, slice]]:
-        height, width = self._window
+    def _places(self) -> list[list[int]]:
+        return self._corners.tolist()
+
+    def _views(self, plane: Tensor) -> list[Tensor]:
+        """As slicing would give them, which takes five times as long."""
+        shape, strides = (*plane.shape[:-2], *self._window), plane.stride()
+        first = plane.storage_offset()
         return [
-            (..., slice(row, row + height), slice(column, column + width))
-            for row, column in self._corners.tolist()
+            plane.as_strided(shape, strides, first + row * strides[-2] + column * strides[-1])
+            for row, column in self._places
         ]
 
     def __len__(self) -> int:
@@ -73,7 +78,7 @@ class Scan:
             flat = x.flatten(-2)
             picked = flat.gather(-1, self._indices().expand(*flat.shape[:-1], -1))
             return picked.unflatten(-1, (-1, *self._window))
-        return torch.stack([x[place] for place in self._slices], dim=-3)
+        return torch.stack(self._views(x), dim=-3)
 
     def add_windows(self, windows: Tensor, total: Tensor | None) -> Tensor:
         """The adjoint of `windows`, added into `total`."""
@@ -83,8 +88,8 @@ class Scan:
             flat = windows.flatten(-3)
             total.flatten(-2).scatter_add_(-1, self._indices().expand_as(flat), flat)
         else:
-            for place, window in zip(self._slices, windows.unbind(-3), strict=True):
-                total[place].add_(window)
+            for view, window in zip(self._views(total), windows.unbind(-3), strict=True):
+                view.add_(window)
         return total
 
 
