@@ -44,7 +44,7 @@ BEHIND = {
 
 
 @pytest.mark.parametrize("name", ["module", "chain", "detector", *BEHIND])
-def test_a_long_scan_gets_the_same_recipe_and_the_same_fit(name):
+def test_a_long_scan_gets_the_same_recipe_and_the_same_fit(name, small_long_scans):
     line = torch.arange(12.0) - 6
     true, guess = (
         torch.exp((line[:, None] ** 2 + line**2) * (-0.08 + k * 1j)) for k in (0.16, 0.1)
