@@ -1,4 +1,4 @@
-"""Scans at a beamline's size: python -m benchmarks.large_scans [--earlier CLONE --scan FILE].
+"""Scans at a beamline's size: python -m benchmarks.large_scans [--earlier CLONE].
 
 Every job is a fresh process with one thread. `--earlier` names a clone of another version, which
 then does the same jobs. The files are written to the temporary folder, and take up to 3.3 GB.
@@ -19,6 +19,7 @@ from scipy import fft, ndimage
 
 import torchphase as tp
 from benchmarks.common import make_parser, show_table
+from benchmarks.measured import CONFIGS
 from benchmarks.simulator import Truth, compare
 
 # The object and the scan repeat after so many steps, so that a long file is quick to write.
@@ -99,6 +100,14 @@ def job(path: Path, reading: dict, options: dict, clone: Path | None = None) -> 
     return json.loads(run(["-c", JOB, str(path), json.dumps(reading), json.dumps(options)], clone))
 
 
+def command(words: list[str], result: Path, clone: Path | None = None) -> dict[str, float]:
+    """The time that `torchphase reconstruct` reports, and how it ended."""
+    words = ["reconstruct", *words, "-o", str(result), "--overwrite", "--quiet"]
+    seconds = re.findall(r" in ([\d.]+) s", run(["-m", "torchphase", *words], clone))[0]
+    found = tp.io.load_result(result)
+    return {"seconds": float(seconds)} | {key: found[key] for key in ("iterations", "residual")}
+
+
 def picture_error(found: np.ndarray, x: np.ndarray, side: int) -> float:
     """Over the spread of the truth, half a window in from the edges."""
     x, region = x[: len(found), : found.shape[1]], np.zeros(found.shape, bool)
@@ -131,6 +140,15 @@ def measured(options: Namespace, path: Path) -> None:
         show("The measured scan", {k: job(link, *task, v) for k, v in versions(options).items()})
 
 
+def led_array(options: Namespace, path: Path) -> None:
+    if options.smear is None:
+        return
+    words = [str(options.smear), "--config", str(CONFIGS / "led_array.yaml")]
+    words += ["--tolerance", "0.045"]
+    jobs = {k: command(words, path.with_name("out.npz"), v) for k, v in versions(options).items()}
+    show("The measured LED array", jobs)
+
+
 def memory(options: Namespace, path: Path) -> None:
     jobs, side = {}, 16 if options.quick else 128
     for name, count, lazy in ("in memory", 100, None), ("from disk", 317, True):
@@ -144,24 +162,25 @@ def processes(options: Namespace, path: Path) -> None:
     count, side = (12, 64) if options.quick else (30, 128)
     x, jobs, result = write_scan(path, count, side, options.seed), {}, path.with_name("out.npz")
     for devices in ("1", "2"):
-        words = [str(path), "-o", str(result), "--overwrite", "--quiet", "--devices", devices]
-        printed = run(["-m", "torchphase", "reconstruct", *words])
-        found = tp.io.load_result(result)
-        jobs[devices] = {
-            "seconds": float(re.findall(r" in ([\d.]+) s", printed)[0]),
-            "iterations": found["iterations"],
-            "picture error": picture_error(found["x"], x, side),
-        }
+        jobs[devices] = command([str(path), "--devices", devices], result)
+        jobs[devices]["picture error"] = picture_error(tp.io.load_result(result)["x"], x, side)
     show("Processes of one thread each", jobs)
 
 
-PARTS = {"run": whole_run, "measured": measured, "memory": memory, "processes": processes}
+PARTS = {
+    "run": whole_run,
+    "measured": measured,
+    "leds": led_array,
+    "memory": memory,
+    "processes": processes,
+}
 
 
 def main(arguments: list[str] | None = None) -> None:
     parser = make_parser(__doc__, PARTS)
     parser.add_argument("--earlier", type=Path, help="a clone of the version to compare with")
     parser.add_argument("--scan", type=Path, help="the measured far-field scan")
+    parser.add_argument("--smear", type=Path, help="bloodsmear_green.mat")
     parser.add_argument("--seed", type=int, default=100)
     options = parser.parse_args(arguments)
     for part in options.only:
