@@ -27,7 +27,8 @@ class Bench:
         self.options, self.side = options, 12 if options.quick else 128
         files = tp.io.list_images(options.images) if options.images else [None]
         self.pictures = [255 * photograph((self.side,) * 2, file) for file in files]
-        self.prior, self.calls, self._seeds = tp.ImagePrior(), 0, itertools.count(options.seed)
+        self.prior = tp.ImagePrior(weights=options.weights)
+        self.calls, self._seeds = 0, itertools.count(options.seed)
         self.prior.register_forward_hook(self._count)
         self.limit = {"max_iterations": 2} if options.quick else {}
 
@@ -117,6 +118,22 @@ def complex_objects(bench: Bench) -> None:
     show_table("Complex objects: mean relative error", "data", ["no prior", "ImagePrior"], table)
 
 
+def tissue(bench: Bench) -> None:
+    """Four pieces of a measured field, which is unlike both photographs and the training set."""
+    if bench.options.tissue is None:
+        return
+    field = torch.from_numpy(tp.io.read_array(f"{bench.options.tissue}:reference_field"))
+    side, shape = bench.side, (bench.side,) * 2
+    corners = itertools.product((len(field) // 2 - side, len(field) // 2), repeat=2)
+    objects = [field[row : row + side, column : column + side] for row, column in corners]
+    three = tp.Propagation(shape, distances=[1e-4, 3e-4, 7e-4], **OPTICS)
+    table = {
+        "4 masks, 10 photons": _mean_errors(bench, lambda: bench.masks(4), 10, objects),
+        "3 holograms, 30 photons": _mean_errors(bench, lambda: three, 30, objects),
+    }
+    show_table("Tissue: mean relative error", "data", ["no prior", "ImagePrior"], table)
+
+
 def picture(bench: Bench) -> None:
     x = photograph((2 * bench.side,) * 2)
     op = tp.CodedDiffraction.random(x.shape, 4, kind="uniform", seed=0)
@@ -134,12 +151,20 @@ def picture(bench: Bench) -> None:
     figure.savefig(bench.options.output / "prior.png", dpi=80)
 
 
-PARTS = {"masks": masks, "single": single_pattern, "complex": complex_objects, "picture": picture}
+PARTS = {
+    "masks": masks,
+    "single": single_pattern,
+    "complex": complex_objects,
+    "tissue": tissue,
+    "picture": picture,
+}
 
 
 def main(arguments: list[str] | None = None) -> None:
     parser = make_parser(__doc__, PARTS)
     parser.add_argument("--images", type=Path, help="a folder of photographs; a sample by default")
+    parser.add_argument("--tissue", type=Path, help="hologram_lung.npz of the measured sets")
+    parser.add_argument("--weights", type=Path, help="other weights for the prior")
     parser.add_argument("--seed", type=int, default=0, help="the first seed of masks and noise")
     bench = Bench(parser.parse_args(arguments))
     for part in bench.options.only:
