@@ -159,7 +159,7 @@ def memory(options: Namespace, path: Path) -> None:
 
 
 def processes(options: Namespace, path: Path) -> None:
-    count, side = (12, 64) if options.quick else (30, 128)
+    count, side = (12, 64) if options.quick else (60, 128)
     x, jobs, result = write_scan(path, count, side, options.seed), {}, path.with_name("out.npz")
     for devices in ("1", "2"):
         jobs[devices] = command([str(path), "--devices", devices], result)

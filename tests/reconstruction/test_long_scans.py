@@ -47,6 +47,17 @@ def test_epochs_alone_end_where_descent_does(refine):
     assert float(result.residual) == pytest.approx(float(misfit.norm()) / y.sum() ** 0.5, rel=1e-3)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_tolerance_near_the_noise_is_reached_and_saves_epochs(seed):
+    y, guess, corners, _ = long_scan(seed, photons=1e5)
+    op = tp.Ptychography(guess, corners)
+    full = tp.reconstruct(y, op, refine="probe")
+    near = tp.reconstruct(y, op, refine="probe", tolerance=1.04 * float(full.residual))
+    assert near.solved and near.stages == ("passes",) and near.iterations < full.iterations
+    misfit = near.operator.measure(near.x).sqrt() - torch.from_numpy(y).sqrt()
+    assert float(near.residual) == pytest.approx(float(misfit.norm()) / y.sum() ** 0.5, rel=1e-3)
+
+
 def test_clean_data_goes_on_to_descent_and_is_solved():
     _, _, corners, x = long_scan(2)
     op = tp.Ptychography(focused_beam(24, 6).astype("c8"), corners, signal_shape=x.shape)
@@ -109,3 +120,5 @@ def test_the_steps_left_are_those_of_a_geometric_fall():
     assert steps_left([0.5**k for k in range(9)], 0.5**20) == pytest.approx(12)
     levelling = [0.1 + 0.8**k for k in range(60)]
     assert steps_left(levelling, 1e-5) < steps_left(levelling[:25], 1e-5) < 100
+    last_dip = [0.1] * 20 + [0.097, 0.095, 0.094]
+    assert steps_left(last_dip, 1e-5) < 50

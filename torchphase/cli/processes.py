@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import logging
 import os
 import sys
 from argparse import Namespace
@@ -34,6 +35,7 @@ def team_for(options: Namespace) -> Iterator[Team]:
             f"{devices} processes need --device cpu, or --device cuda and as many GPUs on each "
             "machine; lower --devices"
         )
+    logging.getLogger("lightning.fabric").setLevel(logging.WARNING)  # or each process greets
     strategy = DDPStrategy(process_group_backend="nccl" if kind == "cuda" else "gloo")
     fabric = Fabric(
         accelerator=kind, strategy=strategy, devices=devices, num_nodes=max(1, total // devices)

@@ -135,13 +135,17 @@ class Watcher:
 
 
 def steps_left(residuals: Sequence[float], tolerance: float) -> float:
-    """A guess at the steps until a fit is solved or stalls, from how its gains are falling."""
+    """A guess at the steps until a fit is solved or stalls, from how its gains are falling.
+
+    A trend is trusted for no more than twice the steps that it was seen in.
+    """
     span = len(residuals) // 3
     if not span or not 0 < residuals[-1] < residuals[-1 - span] < math.inf:
         return max(span, 1)
     gain = math.log(residuals[-1 - span] / residuals[-1]) / span
     earlier = math.log(residuals[-1 - 2 * span] / residuals[-1 - span]) / span
     solving = math.log(max(residuals[-1] / max(tolerance, 1e-30), 1)) / gain
+    solving = min(solving, 2 * len(residuals))
     if not earlier > gain:
         return solving
     stalling = span * math.log(max(gain * PATIENCE / IMPROVEMENT, 1)) / math.log(earlier / gain)

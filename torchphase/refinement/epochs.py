@@ -23,6 +23,8 @@ from torchphase.solvers.base import Iterate
 MOMENTUM = 0.8
 # The last so many epochs each multiply the steps by this.
 SHRINKING_EPOCHS, SHRINKAGE = 8, 0.7
+# Full steps hold the residual at least this many times above where shrinking ones take it.
+STEP_NOISE = 1.08
 # An epoch that changes the residual by more than this share is not just jitter.
 NOTICEABLE = 0.01
 # Drift is judged from the means over squares of this side, against their mean over so many epochs.
@@ -100,20 +102,17 @@ class Epochs(JointSolver):
         residual = root(ratio(squares, problem.energy)).T
         worst, earlier = float(residual.max()), float(state.residual.max())
         pictures, drifts = _drift(problem, z, whole, state.pictures)
-        is_level = (
-            index >= REMEMBERED_EPOCHS
-            and not drifts
-            and abs(worst - earlier) < NOTICEABLE * earlier
-        )
-        if (
-            shrunk is None
-            and forced <= 0
-            and (is_level or worst < (1 + 5 * NOTICEABLE) * self.tolerance)
-        ):
+        is_level = index >= REMEMBERED_EPOCHS and abs(worst - earlier) < NOTICEABLE * earlier
+        is_enough = not drifts or worst < STEP_NOISE * self.tolerance
+        if shrunk is None and forced <= 0 and is_level and is_enough:
             shrunk = 0
         is_finished = shrunk is not None and shrunk >= max(shrinking, 1)
-        if is_finished or index + 1 == self.iterations or worst <= self.tolerance:
-            residual = problem.residuals(z)
+        is_last = is_finished or index + 1 == self.iterations
+        # The batches met the residual of the epoch's middle, and it has fallen further since.
+        if is_last or worst * min(worst, earlier) <= self.tolerance * earlier:
+            exact = problem.residuals(z)
+            is_exact = is_last or min(worst, float(exact.max())) <= self.tolerance
+            residual = exact if is_exact else residual
         has_risen = worst > (1 + 5 * NOTICEABLE) * earlier
         streak, trust = (1, state.trust / 2) if has_risen else (state.streak + 1, state.trust)
         problem.repack(ahead)
