@@ -1,5 +1,5 @@
-# The second half of making the weights of ImagePrior. It goes on from those of denoiser.yaml, and
-# adds generated specimens to the pictures.
+# Other weights for ImagePrior. They go on from those of denoiser.yaml, with generated specimens
+# among the pictures. docs/training.md says what that gains and loses.
 #   torchphase fit --config configs/denoiser_textures.yaml
 # Use the result with tp.ImagePrior(weights="runs/image_prior_textures.npz").
 seed_everything: 0
