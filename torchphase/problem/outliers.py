@@ -40,8 +40,10 @@ def find_outliers(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
     return problem.sweep.assembled(rejected), root(ratio(squares, energy))
 
 
-def outstanding_frames(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
-    """Which frames fit far worse than the rest, over all the samples; and each frame's loss."""
+def outstanding_frames(
+    problem: Problem, x: Tensor, factor: float = OUTSTANDING
+) -> tuple[Tensor, Tensor]:
+    """Which frames' loss, over all the samples, is `factor` times the median; and each loss."""
     losses = problem.frame_sums(each(torch.square, distances(problem, x))).sum(0)
     # Among few frames, x shares out the misfit of a bad one.
-    return losses > min(OUTSTANDING, 1 + len(losses) / 8) * losses.median(), losses
+    return losses > min(factor, 1 + len(losses) / 8) * losses.median(), losses

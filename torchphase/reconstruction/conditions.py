@@ -1,7 +1,7 @@
 """Which samples a stage can help. Each condition gives a flag for every sample of a state."""
 
 from torchphase.problem.misfit import summarise
-from torchphase.problem.outliers import outstanding_frames
+from torchphase.problem.outliers import OUTSTANDING, outstanding_frames
 from torchphase.reconstruction.result import Status
 from torchphase.reconstruction.state import State
 from torchphase.reconstruction.trial import scores
@@ -13,6 +13,8 @@ FEW_IN_A_REAL_FIELD, FEW_IN_A_COMPLEX_FIELD = 1.9, 1.45
 FEWEST_IN_A_REAL_FIELD = 1.13
 # Below this residual the picture has been found, and what is left may be a local flaw.
 NEARLY_SOLVED = 0.05
+# Ordinary errors of a model leave no frame with this many times the median loss. A vortex does.
+UNEVEN = 3.0
 
 
 def unfitted(state: State) -> list[bool]:
@@ -40,8 +42,11 @@ def locally_flawed(state: State) -> list[bool]:
     if not (state.free or is_long_scan(state.operator)):
         return nearly_solved(state)
 
+    # On a long scan a trial is dear, and so needs more evidence.
+    factor = OUTSTANDING if is_long_scan(state.operator) else UNEVEN
+
     def is_flawed(own: State) -> bool:
-        return imperfect(own)[0] and bool(outstanding_frames(own.problem(), own.x)[0].any())
+        return imperfect(own)[0] and bool(outstanding_frames(own.problem(), own.x, factor)[0].any())
 
     if state.free:
         return [is_flawed(state)] * len(state)
