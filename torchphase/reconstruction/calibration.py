@@ -9,7 +9,7 @@ from functools import partial
 from torchphase.operators.base import Operator, mixes_at_random
 from torchphase.priors.combination import without_denoisers
 from torchphase.problem.outliers import outstanding_frames
-from torchphase.reconstruction import conditions, long_scans, recipes
+from torchphase.reconstruction import conditions, long_scans, recipes, starts
 from torchphase.reconstruction.fit import Fit
 from torchphase.reconstruction.long_scans import can_descend, needs_descent
 from torchphase.reconstruction.request import Request, altered, plain_solver
@@ -144,7 +144,11 @@ def warm_up(request: Request, free: Sequence[str]) -> Stage | None:
     leaders = [name for name in free if choices[name].leads]
     if len(leaders) == len(free):
         return None
-    return Fit(JointDescent(WARM_UP_STEPS - 2), leaders, share=1 / 3, name="refinement")
+    descent = JointDescent(WARM_UP_STEPS - 2)
+    if leaders or "gains" not in free:
+        return Fit(descent, leaders, share=1 / 3, name="refinement")
+    # Under very unequal exposures x alone hardly fits better, and forms vortices to match them.
+    return Try(starts.the_estimate, Fit(descent), Better(CLEARLY), share=1 / 3, name="refinement")
 
 
 def selection(opening: Sequence[Stage | None], fit: Fit, tried: Sequence[str]) -> Stage:

@@ -87,7 +87,8 @@ class Unknown:
             totals = totals + WEAKEST_GROUP * totals.max()
             curvature = (profile * ratio(totals, profile.sum(1, keepdim=True))).flatten()
         elif self.size > LARGEST_MIXED or quantity.unit is not None:
-            curvature = curvature + 0.3 * curvature.mean()  # or the noisiest would step too far
+            # Or the noisiest would step too far. The mean would let a few stiff ones slow them all.
+            curvature = curvature + 0.3 * curvature.median()
         # However little an entry acts as yet, it then stays within about its trust radius.
         self.inverse = ratio(1, curvature + self._is_damped * misfit / self.size)
         if (movable := quantity.movable()) is not None:
