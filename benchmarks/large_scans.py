@@ -70,7 +70,10 @@ def write_scan(path: Path, count: int, side: int, seed: int) -> np.ndarray:
     tile = ((1 - 0.3 * photo.T) * np.exp(2j * photo)).astype(np.complex64)
     cells = np.indices((count, count)).reshape(2, -1).T
     jitter = random.integers(0, step // 2 + 1, (PERIOD, PERIOD, 2))
-    x, probe = np.pad(tile, (0, side + step), mode="wrap"), beam(0.22)
+    x, probe = (
+        np.pad(tile, (0, max(count - PERIOD, 0) * step + side + step), mode="wrap"),
+        beam(0.22),
+    )
     frames = np.empty((PERIOD, PERIOD, side, side), np.uint16)
     for row, column in np.ndindex(min(count, PERIOD), min(count, PERIOD)):
         top, left = step * np.array([row, column]) + jitter[row, column]
