@@ -98,6 +98,17 @@ def dim_rim(seed):
     return tp.reconstruct(y, case.model, refine="positions", max_iterations=150).residual < 5e-5
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_finer_pupil_that_reaches_the_tolerance_is_kept(seed, monkeypatch):
+    ripple = 0.3 * torch.randn(32, 32, generator=torch.manual_seed(seed))
+    y, model = microscope(seed, 3, pupil=torch.exp(1j * ripple))
+    with monkeypatch.context() as patch:
+        patch.setattr(calibration, "finer_fit", nothing)
+        smooth = float(tp.reconstruct(y, model, refine="pupil").residual)
+    result = tp.reconstruct(y, model, refine="pupil", tolerance=0.97 * smooth)
+    assert result.residual <= 0.97 * smooth
+
+
 def nothing(*_, **__):
     return None
 

@@ -27,7 +27,10 @@ HELD_OUT = 0.1
 
 @dataclasses.dataclass(frozen=True)
 class Better:
-    """Keeps a candidate that multiplies the residual by less than `factor`."""
+    """Keeps a candidate that multiplies the residual by less than `factor`.
+
+    A fit stops at the tolerance, so one that alone has reached it need gain no more.
+    """
 
     factor: float = 1.0
 
@@ -35,7 +38,8 @@ class Better:
         ours, theirs = scores(candidate), scores(best)
         if best.free or candidate.frames is not best.frames:
             ours, theirs = [overall(ours)] * len(best), [overall(theirs)] * len(best)
-        return [new < self.factor * old for new, old in zip(ours, theirs, strict=True)]
+        pairs, tolerance = zip(ours, theirs, strict=True), best.run.goal.tolerance
+        return [new < self.factor * old or new <= tolerance < old for new, old in pairs]
 
 
 @dataclasses.dataclass(frozen=True)
