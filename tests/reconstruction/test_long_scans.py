@@ -1,5 +1,7 @@
 """Epochs, and the parts that stand for a long scan."""
 
+import itertools
+
 import numpy as np
 import pytest
 import torch
@@ -56,6 +58,15 @@ def test_a_tolerance_near_the_noise_is_reached_and_saves_epochs(seed):
     assert near.solved and near.stages == ("passes",) and near.iterations < full.iterations
     misfit = near.operator.measure(near.x).sqrt() - torch.from_numpy(y).sqrt()
     assert float(near.residual) == pytest.approx(float(misfit.norm()) / y.sum() ** 0.5, rel=1e-3)
+
+
+def test_the_steps_shrink_even_if_the_picture_drifts_on_after_the_residual_has_stalled(monkeypatch):
+    y, guess, corners, _ = long_scan(1, photons=1e5)
+    op, drift, calls = tp.Ptychography(guess, corners), epochs._drift, itertools.count()
+    plain = tp.reconstruct(y, op, refine="probe")
+    monkeypatch.setattr(epochs, "_drift", lambda *given: (drift(*given)[0], next(calls) < 55))
+    late = tp.reconstruct(y, op, refine="probe")
+    assert next(calls) > 55 and late.residual < 1.01 * plain.residual
 
 
 def test_clean_data_goes_on_to_descent_and_is_solved():

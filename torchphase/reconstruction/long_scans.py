@@ -23,8 +23,9 @@ DESCENT_STEPS = 15
 
 
 def epochs(request: Request) -> Fit:
-    """Until the picture has stopped improving."""
-    return Fit(Epochs(MOST_EPOCHS, request.goal.tolerance), SEQUENTIAL, name="passes")
+    """Until the picture has stopped improving, which may be long after the residual has stalled."""
+    solver = Epochs(MOST_EPOCHS, request.goal.tolerance)
+    return Fit(solver, SEQUENTIAL, until=lambda residuals: False, name="passes")
 
 
 def trial_of_descent(free: Collection[str] = ()) -> Stage:
