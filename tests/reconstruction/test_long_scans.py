@@ -1,7 +1,5 @@
 """Epochs, and the parts that stand for a long scan."""
 
-import itertools
-
 import numpy as np
 import pytest
 import torch
@@ -62,11 +60,11 @@ def test_a_tolerance_near_the_noise_is_reached_and_saves_epochs(seed):
 
 def test_the_steps_shrink_even_if_the_picture_drifts_on_after_the_residual_has_stalled(monkeypatch):
     y, guess, corners, _ = long_scan(1, photons=1e5)
-    op, drift, calls = tp.Ptychography(guess, corners), epochs._drift, itertools.count()
+    op, drift = tp.Ptychography(guess, corners), epochs._drift
     plain = tp.reconstruct(y, op, refine="probe")
-    monkeypatch.setattr(epochs, "_drift", lambda *given: (drift(*given)[0], next(calls) < 55))
+    monkeypatch.setattr(epochs, "_drift", lambda *given: (drift(*given)[0], True))
     late = tp.reconstruct(y, op, refine="probe")
-    assert next(calls) > 55 and late.residual < 1.01 * plain.residual
+    assert late.stages == plain.stages and late.residual < 1.01 * plain.residual
 
 
 def test_clean_data_goes_on_to_descent_and_is_solved():

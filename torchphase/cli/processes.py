@@ -35,7 +35,8 @@ def team_for(options: Namespace) -> Iterator[Team]:
             f"{devices} processes need --device cpu, or --device cuda and as many GPUs on each "
             "machine; lower --devices"
         )
-    logging.getLogger("lightning.fabric").setLevel(logging.WARNING)  # or each process greets
+    for name in ("lightning.fabric", "lightning.pytorch"):  # or they greet, even under --quiet
+        logging.getLogger(name).setLevel(logging.WARNING)
     strategy = DDPStrategy(process_group_backend="nccl" if kind == "cuda" else "gloo")
     fabric = Fabric(
         accelerator=kind, strategy=strategy, devices=devices, num_nodes=max(1, total // devices)

@@ -23,7 +23,7 @@ DESCENT_STEPS = 15
 
 
 def epochs(request: Request) -> Fit:
-    """Until the picture has stopped improving, which may be long after the residual has stalled."""
+    """Until the picture has stopped improving. They shrink their steps even after a stall."""
     solver = Epochs(MOST_EPOCHS, request.goal.tolerance)
     return Fit(solver, SEQUENTIAL, until=lambda residuals: False, name="passes")
 

@@ -29,6 +29,8 @@ STEP_NOISE = 1.08
 NOTICEABLE = 0.01
 # Drift is judged from the means over squares of this side, against their mean over so many epochs.
 COARSE_PIXEL, REMEMBERED_EPOCHS = 4, 4
+# A large picture may drift for ever, so that is awaited for only so many epochs of level residual.
+LONGEST_DRIFT = 20
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +45,7 @@ class EpochState(Iterate):
         pictures: the coarse picture now, and its running mean.
         streak: the epochs since the momentum last began anew.
         shrunk: the epochs since the picture began only to jitter; None until then.
+        past: the worst residual of each of the latest epochs.
     """
 
     residual: Tensor
@@ -54,6 +57,7 @@ class EpochState(Iterate):
     streak: int = 0
     shrunk: int | None = None
     is_finished: bool = False
+    past: tuple[float, ...] = ()
 
 
 class Epochs(JointSolver):
@@ -103,7 +107,9 @@ class Epochs(JointSolver):
         worst, earlier = float(residual.max()), float(state.residual.max())
         pictures, drifts = _drift(problem, z, whole, state.pictures)
         is_level = index >= REMEMBERED_EPOCHS and abs(worst - earlier) < NOTICEABLE * earlier
-        is_enough = not drifts or worst < STEP_NOISE * self.tolerance
+        past = (*state.past, worst)[-LONGEST_DRIFT:]
+        has_stalled = len(past) == LONGEST_DRIFT and worst > (1 - NOTICEABLE) * past[0]
+        is_enough = not drifts or has_stalled or worst < STEP_NOISE * self.tolerance
         if shrunk is None and forced <= 0 and is_level and is_enough:
             shrunk = 0
         is_finished = shrunk is not None and shrunk >= max(shrinking, 1)
@@ -117,7 +123,17 @@ class Epochs(JointSolver):
         streak, trust = (1, state.trust / 2) if has_risen else (state.streak + 1, state.trust)
         problem.repack(ahead)
         return EpochState(
-            ahead, residual, state.z, light, extra, trust, pictures, streak, shrunk, is_finished
+            ahead,
+            residual,
+            state.z,
+            light,
+            extra,
+            trust,
+            pictures,
+            streak,
+            shrunk,
+            is_finished,
+            past,
         )
 
 
