@@ -28,10 +28,9 @@ for options in ({}, {"prior": tp.TotalVariation(0.01)}, {"refine": "gains"}):
         tp.reconstruct(y, array, x0=flat, max_iterations=8, distributed=own, **options)
         for own in (True, False)
     )
-    assert tp.relative_error(shared.x, alone.x, 2) < (0.05 if "refine" in options else 1e-3), (
-        options
-    )
-    assert abs(shared.residual / alone.residual - 1) < 0.2
+    assert tp.relative_error(shared.x, alone.x, 2) < 1e-3, options
+    assert abs(shared.residual / alone.residual - 1) < 1e-2
+torch.testing.assert_close(shared.operator.gains, alone.operator.gains, rtol=1e-3, atol=0)
 with pytest.raises(ValueError, match="cannot be shared"):
     tp.reconstruct(y, array, tp.Kaczmarz(), distributed=True)
 

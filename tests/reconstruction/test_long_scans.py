@@ -97,7 +97,7 @@ def test_a_part_chooses_what_to_refine(fault):
     y, guess, corners, x = long_scan(5, jitter=0.5 * (fault == "positions"))
     y *= 1 + 0.1 * np.random.default_rng(0).normal(size=(len(y), 1, 1)) * (fault == "gains")
     y += 200 * (fault == "background")
-    result = tp.reconstruct(y.astype("u4"), tp.Ptychography(guess, corners), refine="auto")
+    result = tp.reconstruct(y.round().astype("u4"), tp.Ptychography(guess, corners), refine="auto")
     assert {"probe", fault} <= set(result.refined) <= {"probe", fault, "positions"}
     assert picture_error(result.x, x) < 0.04
 

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torchphase._arguments import whole_number
 from torchphase._derived import derived
 from torchphase._tensors import ArrayLike, as_tensor, ratio, to_precision
-from torchphase.operators.base import Balance, Operator
+from torchphase.operators.base import ILLUMINATION_FLOOR, Balance, Operator
 from torchphase.operators.readout import Readout
 from torchphase.operators.refinable import Evidence, Refinable
 from torchphase.operators.structure import OF_ROWS
@@ -233,6 +233,10 @@ class _Detected(Transform):
     def balance_for(self, frame_weights: Tensor) -> Balance:
         if self.operator.mode_axis is not None:
             return self.default("balance_for")(frame_weights)
+        gains = self.operator.gains
+        if gains is not None and gains.numel() == frame_weights.shape[1]:
+            shares = ratio(gains, gains.mean()).clamp_min(ILLUMINATION_FLOOR)
+            frame_weights = frame_weights * shares.flatten().to(frame_weights)
         return self._adjusted(self.inner.balance_for(frame_weights))
 
     def _adjusted(self, inner: Balance) -> Balance:

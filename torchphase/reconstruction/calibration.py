@@ -61,8 +61,11 @@ def calibration(request: Request) -> Stage:
     fit = Fit(JointDescent(request.solver.iterations), (*free, "defocus"))
     opening = [first_picture(request), Apply(partial(set_free, free)), search(request, free)]
     descent = [
-        Series([fit], name="refinement", when=has_free_quantities),
+        Series(
+            [roughly(fit) if "pupil" in free else fit], name="refinement", when=has_free_quantities
+        ),
         *(finer_fit(fit, name) for name in coarse_names(free)),
+        Series([fit], name="refinement", when=is_rough) if "pupil" in free else None,
         position_search(fit) if any(choices[name].jumps for name in free) else None,
         Series([recipes.escape(request, fit), other_forms(fit)], when=has_free_quantities),
         sharp_edge(fit),
@@ -145,10 +148,11 @@ def warm_up(request: Request, free: Sequence[str]) -> Stage | None:
     if len(leaders) == len(free):
         return None
     descent = JointDescent(WARM_UP_STEPS - 2)
-    if leaders or "gains" not in free:
+    if "gains" in leaders or "gains" not in free:
         return Fit(descent, leaders, share=1 / 3, name="refinement")
-    # Under very unequal exposures x alone hardly fits better, and forms vortices to match them.
-    return Try(starts.the_estimate, Fit(descent), Better(CLEARLY), share=1 / 3, name="refinement")
+    # Under very unequal exposures x hardly fits better without them, and forms vortices instead.
+    fit, keep = Fit(descent, leaders), Better(CLEARLY)
+    return Try(starts.the_estimate, fit, keep, share=1 / 3, name="refinement")
 
 
 def selection(opening: Sequence[Stage | None], fit: Fit, tried: Sequence[str]) -> Stage:
@@ -156,7 +160,7 @@ def selection(opening: Sequence[Stage | None], fit: Fit, tried: Sequence[str]) -
 
     All are fitted first, since one alone would soak up the errors of the others.
     """
-    rough = Fit(fit.solver, fit.free, until=partial(has_stalled, improvement=WORTHWHILE), share=0.5)
+    rough = roughly(Fit(fit.solver, fit.free, share=0.5))
     choice = Series([rough, *resets(fit, tried)], name="trial", share=2 / 3)
     return Series([Apply(hold_out_pixels), *opening, choice, Apply(use_all_pixels)])
 
@@ -179,6 +183,11 @@ def resets(fit: Fit, tried: Sequence[str]) -> list[Stage]:
         for index, names in enumerate(groups)
     ]
     return [Apply(fix_gauges), *trials]
+
+
+def roughly(fit: Fit) -> Fit:
+    """The fit, until it has too little left to gain to decide a trial that follows."""
+    return dataclasses.replace(fit, until=partial(has_stalled, improvement=WORTHWHILE))
 
 
 def coarse_names(free: Sequence[str]) -> tuple[str, ...]:
@@ -229,8 +238,7 @@ def other_forms(fit: Fit) -> Stage:
 def sharp_edge(fit: Fit) -> Stage:
     """While LEDs move, the aperture's edge is soft. The other quantities must suit the true one."""
     rest = tuple(name for name in fit.free if name != "directions")
-    until = partial(has_stalled, improvement=WORTHWHILE)
-    return Fit(fit.solver, rest, until=until, name="refinement", when=has_moved_leds)
+    return roughly(Fit(fit.solver, rest, name="refinement", when=has_moved_leds))
 
 
 def finish(request: Request, is_done: bool) -> Stage:
@@ -249,6 +257,10 @@ def has_free_quantities(state: State) -> list[bool]:
 
 def has_free(names: Collection[str], state: State) -> list[bool]:
     return [any(name in state.free for name in names)] * len(state)
+
+
+def is_rough(state: State) -> list[bool]:
+    return [bool(state.free) and "pupil" in state.coarse] * len(state)
 
 
 def has_moved_leds(state: State) -> list[bool]:

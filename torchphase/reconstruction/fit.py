@@ -54,7 +54,9 @@ class Fit(Stage):
     def _together(self, state: State, solver: JointSolver) -> State:
         """One fit for all the samples and the instrument that they share."""
         model, names = state.model(), [name for name in state.free if name in self.free]
-        problem, goal = model.joint_problem(names, state.coarse), state.run.goal
+        # Exact gains would soak up the errors for which held-out pixels judge other quantities.
+        problem = model.joint_problem(names, state.coarse, eliminates=state.frames.hidden is None)
+        goal = state.run.goal
         history: list[list[float]] = []
         course: list[float] = []  # the same, over all the samples
 
@@ -63,9 +65,7 @@ class Fit(Stage):
             samples = [sample.continued(own, status=Status.STATIONARY) for sample, own in pairs]
             return state.but(samples=samples).with_model(model.at(problem, point.z))
 
-        def is_done(point: Any) -> bool:
-            if solver.is_finished(point) or max(history[-1]) <= goal.tolerance:
-                return True
+        def has_ended() -> bool:
             if self.races and state.target is not None:
                 left = solver.iterations + 1 - len(course)
                 return is_decided(course, state.target, left) or has_stalled(course)
@@ -78,8 +78,11 @@ class Fit(Stage):
             if step and state.run.observer is not None:
                 running = zip((sample.place for sample in state.samples), history[-1], strict=True)
                 state.run.observer.step(state, running, lambda: reached(point))
-            if not (done := is_done(point)) and step < solver.iterations:
-                return same, point
+            done, going = solver.is_finished(point) or max(history[-1]) <= goal.tolerance, point
+            if not done and has_ended():
+                done = (going := solver.after_a_stall(point)) is None
+            if not done and step < solver.iterations:
+                return same, going
             state = reached(point).but(is_unsettled=not done)
             return None
 

@@ -23,9 +23,8 @@ DESCENT_STEPS = 15
 
 
 def epochs(request: Request) -> Fit:
-    """Until the picture has stopped improving. They shrink their steps even after a stall."""
-    solver = Epochs(MOST_EPOCHS, request.goal.tolerance)
-    return Fit(solver, SEQUENTIAL, until=lambda residuals: False, name="passes")
+    """Until the picture has stopped improving."""
+    return Fit(Epochs(MOST_EPOCHS, request.goal.tolerance), SEQUENTIAL, name="passes")
 
 
 def trial_of_descent(free: Collection[str] = ()) -> Stage:

@@ -26,6 +26,10 @@ class JointSolver(Solver[Any]):
         """Whether the method has run its course."""
         return False
 
+    def after_a_stall(self, state: Any) -> Any:
+        """The state from which a method takes its last steps; None if it has none to take."""
+        return None
+
 
 class JointDescent(JointSolver):
     """L-BFGS over x and the refined quantities at once."""

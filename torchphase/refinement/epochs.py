@@ -20,7 +20,8 @@ from torchphase.refinement.smooth_phase import extra_steps, hasten
 from torchphase.solvers.amplitude_loss import BACKGROUND
 from torchphase.solvers.base import Iterate
 
-MOMENTUM = 0.8
+# Of x, and of the instrument. With more, the smooth phase of a wide scan would never settle.
+MOMENTA = 0.5, 0.8
 # The last so many epochs each multiply the steps by this.
 SHRINKING_EPOCHS, SHRINKAGE = 8, 0.7
 # Full steps hold the residual at least this many times above where shrinking ones take it.
@@ -29,8 +30,6 @@ STEP_NOISE = 1.08
 NOTICEABLE = 0.01
 # Drift is judged from the means over squares of this side, against their mean over so many epochs.
 COARSE_PIXEL, REMEMBERED_EPOCHS = 4, 4
-# A large picture may drift for ever, so that is awaited for only so many epochs of level residual.
-LONGEST_DRIFT = 20
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,7 +44,6 @@ class EpochState(Iterate):
         pictures: the coarse picture now, and its running mean.
         streak: the epochs since the momentum last began anew.
         shrunk: the epochs since the picture began only to jitter; None until then.
-        past: the worst residual of each of the latest epochs.
     """
 
     residual: Tensor
@@ -57,7 +55,6 @@ class EpochState(Iterate):
     streak: int = 0
     shrunk: int | None = None
     is_finished: bool = False
-    past: tuple[float, ...] = ()
 
 
 class Epochs(JointSolver):
@@ -81,60 +78,60 @@ class Epochs(JointSolver):
         residual = problem.residuals(problem.unpack(z))
         return EpochState(z, residual, z, _own_light(problem))
 
+    def after_a_stall(self, state: EpochState) -> EpochState:
+        return dataclasses.replace(state, shrunk=state.shrunk or 0)
+
     def advance(self, problem: Any, state: EpochState, index: int) -> EpochState:
         shrinking = min(self.shrinking, self.iterations // 3)
         # The limit also makes the steps shrink, but then the picture has not settled.
         forced = index + 1 + shrinking - self.iterations
         shrunk = None if state.shrunk is None else state.shrunk + 1
         scale = SHRINKAGE ** (SHRINKING_EPOCHS * max(shrunk or 0, forced) / max(shrinking, 4))
-        momentum = min(MOMENTUM, max(state.streak - 1, 0) / (state.streak + 2))
-        ahead = state.z.lerp(state.previous, -momentum)
-        lowest = problem.lowest(state.z)
-        z = problem.unpack(ahead if lowest is None else ahead.clamp_min_(lowest))  # a view
-        # The light changes with the probe: fast at first, and then hardly.
-        is_due = index.bit_count() == 1
-        light = _own_light(problem) if is_due and problem.names else state.light
-        team = problem.frames.team
-        whole = team.sum(light.clone()) if team.size > 1 else light
-        extra = extra_steps(problem, z, whole) if is_due else state.extra
-        level = BACKGROUND * state.residual.T.square() + problem.headroom
-        before = None if extra is None else z.clone()
-        squares = Epoch(problem, z, scale, level, light).run(index)
-        if before is not None and extra is not None:
-            hasten(z, before, whole, extra * state.trust)
-        del before
-        residual = root(ratio(squares, problem.energy)).T
-        worst, earlier = float(residual.max()), float(state.residual.max())
-        pictures, drifts = _drift(problem, z, whole, state.pictures)
+        after, z, drifts = _epoch(problem, state, index, scale)
+        worst, earlier = float(after.residual.max()), float(state.residual.max())
         is_level = index >= REMEMBERED_EPOCHS and abs(worst - earlier) < NOTICEABLE * earlier
-        past = (*state.past, worst)[-LONGEST_DRIFT:]
-        has_stalled = len(past) == LONGEST_DRIFT and worst > (1 - NOTICEABLE) * past[0]
-        is_enough = not drifts or has_stalled or worst < STEP_NOISE * self.tolerance
+        is_enough = not drifts or worst < STEP_NOISE * self.tolerance
         if shrunk is None and forced <= 0 and is_level and is_enough:
             shrunk = 0
         is_finished = shrunk is not None and shrunk >= max(shrinking, 1)
-        is_last = is_finished or index + 1 == self.iterations
+        residual, is_last = after.residual, is_finished or index + 1 == self.iterations
         # The batches met the residual of the epoch's middle, and it has fallen further since.
         if is_last or worst * min(worst, earlier) <= self.tolerance * earlier:
             exact = problem.residuals(z)
             is_exact = is_last or min(worst, float(exact.max())) <= self.tolerance
             residual = exact if is_exact else residual
-        has_risen = worst > (1 + 5 * NOTICEABLE) * earlier
-        streak, trust = (1, state.trust / 2) if has_risen else (state.streak + 1, state.trust)
-        problem.repack(ahead)
-        return EpochState(
-            ahead,
-            residual,
-            state.z,
-            light,
-            extra,
-            trust,
-            pictures,
-            streak,
-            shrunk,
-            is_finished,
-            past,
-        )
+        return dataclasses.replace(after, residual=residual, shrunk=shrunk, is_finished=is_finished)
+
+
+def _epoch(
+    problem: JointProblem, state: EpochState, index: int, scale: float
+) -> tuple[EpochState, Tensor, bool]:
+    """The state after one epoch with momentum, its signals, and whether the picture drifts."""
+    ahead, growing = torch.empty_like(state.z), max(state.streak - 1, 0) / (state.streak + 2)
+    halves = map(problem.signals_and_instrument, (state.z, state.previous, ahead))
+    for most, now, previous, out in zip(MOMENTA, *halves, strict=True):
+        torch.lerp(now, previous, -min(most, growing), out=out)
+    lowest = problem.lowest(state.z)
+    z = problem.unpack(ahead if lowest is None else ahead.clamp_min_(lowest))  # a view
+    # The light changes with the probe: fast at first, and then hardly.
+    is_due = index.bit_count() == 1
+    light = _own_light(problem) if is_due and problem.names else state.light
+    team = problem.frames.team
+    whole = team.sum(light.clone()) if team.size > 1 else light
+    extra = extra_steps(problem, z, whole) if is_due else state.extra
+    level = BACKGROUND * state.residual.T.square() + problem.headroom
+    before = None if extra is None else z.clone()
+    squares = Epoch(problem, z, scale, level, light).run(index)
+    if before is not None and extra is not None:
+        # These shrink less than the steps, or the smooth phase would freeze with its jitter.
+        hasten(z, before, whole, extra * (state.trust / scale**0.5))
+    del before
+    residual = root(ratio(squares, problem.energy)).T
+    pictures, drifts = _drift(problem, z, whole, state.pictures)
+    has_risen = float(residual.max()) > (1 + 5 * NOTICEABLE) * float(state.residual.max())
+    streak, trust = (1, state.trust / 2) if has_risen else (state.streak + 1, state.trust)
+    problem.repack(ahead)
+    return EpochState(ahead, residual, state.z, light, extra, trust, pictures, streak), z, drifts
 
 
 def _own_light(problem: JointProblem) -> Tensor:

@@ -15,6 +15,7 @@ from torchphase.operators.refinable import Evidence
 from torchphase.problem.base import Problem
 from torchphase.problem.blocks import Blocks, LazyBlocks, each
 from torchphase.problem.frames import Frames
+from torchphase.refinement.gains import EliminatedGains
 from torchphase.refinement.regularisation import DimPixelPenalty
 from torchphase.refinement.unknown import Unknown
 from torchphase.solvers.amplitude_loss import noise_level
@@ -44,9 +45,11 @@ class JointProblem(Problem):
         unknowns: Mapping[str, Unknown],
         constraints: nn.Module | None,
         seed: int,
+        gains: EliminatedGains | None = None,
     ) -> None:
         super().__init__(frames, operator, prior=constraints, seed=seed)
         self.names, self.unknowns = tuple(unknowns), list(unknowns.values())
+        self._gains = gains
         self._moves_field = any(not unknown.is_of_detector for unknown in self.unknowns)
         self._sizes = [len(self) * self.size * (1 + self.dtype.is_complex)]
         self._sizes += [unknown.size for unknown in self.unknowns]
@@ -73,6 +76,36 @@ class JointProblem(Problem):
         for unknown, offset in zip(self.unknowns, offsets, strict=True):
             unknown.move_to(offset)
         return self._as_signals(signals)
+
+    def signals_and_instrument(self, vector: Tensor) -> tuple[Tensor, ...]:
+        """The two parts of a vector, as views."""
+        return vector.tensor_split(self._sizes[:1], dim=1)
+
+    @contextlib.contextmanager
+    def visiting(self, vector: Tensor) -> Iterator[Tensor]:
+        """`unpack`, with the gains of that point, though the last step may have tried another."""
+        z = self.unpack(vector)
+        if self._gains is None:
+            yield z
+            return
+        before, plane = self._gains.values.clone(), self.sweep.prepared(z)
+        with unchanging(self.operator):
+            for index in range(len(self.sweep.parts)):
+                self._fit_gains(self._light(plane, index)[1], index)
+        self._gains.share(self.sweep)
+        yield z
+        self._gains.values.copy_(before)
+
+    def _fit_gains(self, light: Tensor, index: int) -> None:
+        assert self._gains is not None
+        rows = self.sweep.parts[index].rows
+        counts = self._counts(light, rows)
+        signal = counts if self.background is None else counts - self.background[index]
+        (model, modulus), (measured, _) = self._root(counts), self._root(self.intensity[index])
+        weights = None if self._frame_weights is None else self._frame_weights[:, rows]
+        slope = signal.div_(modulus)
+        slope = slope if self.valid is None else slope.mul_(self.valid[index])
+        self._gains.correct(rows, slope, measured.sub_(model), weights)
 
     def _as_signals(self, flat: Tensor) -> Tensor:
         return from_pairs(flat.view(len(self), -1), self.dtype)
@@ -179,6 +212,8 @@ class JointProblem(Problem):
 
             for index, part in enumerate(self.sweep.parts):
                 field, light = self._light(plane, index)
+                if self._gains is not None and not probing:
+                    self._fit_gains(light, index)
                 counts = self._counts(light.requires_grad_(), part.rows)
                 with torch.no_grad():
                     misfit, modulus = self._compare(counts, index, probing, squares)
@@ -192,6 +227,8 @@ class JointProblem(Problem):
                     elif (own := pull(field, sent, plane)) is not None:
                         back += own
         gradient = self.sweep.finished(back)
+        if self._gains is not None:
+            self._gains.share(self.sweep)
         loss, squares, *sums = map(self.sweep.team.sum, (loss, squares, *sums))
         if self._penalty is not None and not probing:
             penalty, pull_back = self._penalty.evaluate(z)

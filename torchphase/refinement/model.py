@@ -11,6 +11,7 @@ from torchphase.priors.combination import CombinedPrior, constraints_of
 from torchphase.problem.base import Problem
 from torchphase.problem.frames import Frames
 from torchphase.refinement.coarse import coarse_projection
+from torchphase.refinement.gains import EliminatedGains, slows_descent
 from torchphase.refinement.instrument import detached_copy, offered, placed, with_detector
 from torchphase.refinement.joint import JointProblem
 from torchphase.refinement.unknown import Unknown
@@ -51,23 +52,32 @@ class Model:
         present = self.quantities[name].read()
         return self.nominal[name].read().detach().to(present.device, present.dtype)
 
-    def joint_problem(self, names: Collection[str], coarse: Collection[str] = ()) -> JointProblem:
-        """The problem in x and the named quantities. `at` gives the model for a point of it."""
+    def joint_problem(
+        self, names: Collection[str], coarse: Collection[str] = (), eliminates: bool = False
+    ) -> JointProblem:
+        """The problem in x and the named quantities. `at` gives the model for a point of it.
+
+        If it `eliminates`, gains that would slow descent follow the other unknowns.
+        """
         self._open(names)
-        unknowns = {}
+        unknowns, gains = {}, None
         for name in names:
             quantity = self.quantities[name]
             leaf = quantity.write(placed(quantity.read(), quantity, self.frames))
+            if eliminates and name == "gains" and slows_descent(self.operator):
+                gains = EliminatedGains(leaf)
+                continue
             unknowns[name] = Unknown(quantity, leaf, quantity.owner is self.operator)
             if name in coarse and (project := coarse_projection(name, quantity, self.x.real)):
                 unknowns[name].project = project
-        return JointProblem(self.frames, self.operator, unknowns, self._prior, self._seed)
+        return JointProblem(self.frames, self.operator, unknowns, self._prior, self._seed, gains)
 
     def at(self, problem: JointProblem, vector: Tensor) -> "Model":
         """The model for a point of the problem. The fit can go on undisturbed."""
         other = copy.copy(self)
-        other.x = problem.to_signal(problem.unpack(vector))
-        other.operator = with_detector(detached_copy(self.operator))
+        with problem.visiting(vector) as z:
+            other.x = problem.to_signal(z)
+            other.operator = with_detector(detached_copy(self.operator))
         other.close()
         return other
 
