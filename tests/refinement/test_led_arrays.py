@@ -35,7 +35,7 @@ def test_eliminated_gains_leave_no_slope_of_their_own(background):
         found = model.at(problem, point)
         whole = found.joint_problem(["gains"])
         loss, gradient, _ = whole.evaluate(whole.pack(found.x))
-        signals, gains = whole.signals_and_instrument(gradient)
+        signals, gains = gradient.tensor_split([point.shape[1]], dim=1)
         assert gains.abs().max() < 1e-6 * loss
         assert_near(problem.evaluate(point)[1], signals, 1e-6)
 

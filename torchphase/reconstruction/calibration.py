@@ -109,9 +109,17 @@ def long_scan(
         *stages,
         epochs,
         position_search(epochs) if "positions" in fit.free else None,
+        reshaping(epochs) if "positions" in coarse_names(fit.free) else None,
         long_scans.trial_of_descent(fit.free),
         descent,
     ]
+
+
+def reshaping(epochs: Fit) -> Try:
+    """Epochs show whether the scan is stretched or turned, but only descent finds by how much."""
+    trial = finer_fit(epochs, "positions")
+    trial.name, trial.then = "passes", Series([epochs, Apply(long_scans.unsettled)])
+    return trial
 
 
 def _owns(detector: Operator, free: Collection[str]) -> bool:
@@ -197,13 +205,15 @@ def coarse_names(free: Sequence[str]) -> tuple[str, ...]:
     return ("positions",) * ({"probe", "positions"} <= set(free)) + ("pupil",) * ("pupil" in free)
 
 
-def finer_fit(fit: Fit, name: str) -> Stage:
+def finer_fit(fit: Fit, name: str) -> Try:
     """Let all of a quantity change, if that fits better. A pupil gains far more entries by it."""
     keep = Better(CLEARLY if name == "pupil" else 1 - LEAST_GAIN / 2)
     return Try(partial(all_of, name), fit, keep, name="refinement", when=conditions.imperfect)
 
 
-def all_of(name: str, state: State, attempt: int) -> State:
+def all_of(name: str, state: State, attempt: int) -> State | None:
+    if name not in state.coarse:
+        return None
     coarse = tuple(other for other in state.coarse if other != name)
     return state.but(coarse=coarse, free=tuple(dict.fromkeys([*state.free, name])))
 

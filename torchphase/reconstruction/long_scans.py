@@ -60,6 +60,10 @@ def _unsettled_if_beaten(state: State, before: State | None, found: Finding | No
     return state.but(is_unsettled=is_beaten)
 
 
+def unsettled(state: State) -> State:
+    return state.but(is_unsettled=True)
+
+
 def needs_descent(state: State) -> list[bool]:
     """The samples that epochs have not finished."""
     pairs = zip(state.samples, unsolved(state), strict=True)

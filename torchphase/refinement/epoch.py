@@ -168,7 +168,9 @@ class Epoch:
         if "probe" in self._free:
             scan.probe.detach().add_(probe_change.view_as(scan.probe))
         if "positions" in self._free:
-            scan.positions.detach().add_(team.sum(self._moves).to(scan.positions))
+            unknown = self._problem.unknowns[self._free.index("positions")]
+            moves = unknown.project(team.sum(self._moves).flatten()).view(-1, 2)
+            scan.positions.detach().add_(moves.to(scan.positions))
         if "gains" in self._free:
             steps = team.sum(self._gain_steps).mul_(self._scale).clamp_(-1, 1)
             # Half of Newton's step, since x and the probe correct the same error meanwhile.

@@ -16,12 +16,11 @@ from torchphase._tensors import power, ratio, root
 from torchphase.refinement.descent import JointSolver
 from torchphase.refinement.epoch import Epoch
 from torchphase.refinement.joint import JointProblem
-from torchphase.refinement.smooth_phase import extra_steps, hasten
+from torchphase.refinement.smooth_phase import extra_steps, extra_turn
 from torchphase.solvers.amplitude_loss import BACKGROUND
 from torchphase.solvers.base import Iterate
 
-# Of x, and of the instrument. With more, the smooth phase of a wide scan would never settle.
-MOMENTA = 0.5, 0.8
+MOMENTUM = 0.8
 # The last so many epochs each multiply the steps by this.
 SHRINKING_EPOCHS, SHRINKAGE = 8, 0.7
 # Full steps hold the residual at least this many times above where shrinking ones take it.
@@ -107,10 +106,8 @@ def _epoch(
     problem: JointProblem, state: EpochState, index: int, scale: float
 ) -> tuple[EpochState, Tensor, bool]:
     """The state after one epoch with momentum, its signals, and whether the picture drifts."""
-    ahead, growing = torch.empty_like(state.z), max(state.streak - 1, 0) / (state.streak + 2)
-    halves = map(problem.signals_and_instrument, (state.z, state.previous, ahead))
-    for most, now, previous, out in zip(MOMENTA, *halves, strict=True):
-        torch.lerp(now, previous, -min(most, growing), out=out)
+    momentum = min(MOMENTUM, max(state.streak - 1, 0) / (state.streak + 2))
+    ahead = state.z.lerp(state.previous, -momentum)
     lowest = problem.lowest(state.z)
     z = problem.unpack(ahead if lowest is None else ahead.clamp_min_(lowest))  # a view
     # The light changes with the probe: fast at first, and then hardly.
@@ -124,7 +121,11 @@ def _epoch(
     squares = Epoch(problem, z, scale, level, light).run(index)
     if before is not None and extra is not None:
         # These shrink less than the steps, or the smooth phase would freeze with its jitter.
-        hasten(z, before, whole, extra * (state.trust / scale**0.5))
+        turn = extra_turn(z, before, whole, extra * (state.trust / scale**0.5))
+        z *= turn
+        # With momentum on top of them, the smooth phase of a wide scan would never settle.
+        problem.signals(state.z).mul_(turn)
+        del turn
     del before
     residual = root(ratio(squares, problem.energy)).T
     pictures, drifts = _drift(problem, z, whole, state.pictures)

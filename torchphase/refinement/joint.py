@@ -72,14 +72,9 @@ class JointProblem(Problem):
 
     def unpack(self, vector: Tensor) -> Tensor:
         """Set the operator's tensors, and return the normalised signals (B, n)."""
-        signals, *offsets = vector[0].split(self._sizes)
-        for unknown, offset in zip(self.unknowns, offsets, strict=True):
+        for unknown, offset in zip(self.unknowns, vector[0].split(self._sizes)[1:], strict=True):
             unknown.move_to(offset)
-        return self._as_signals(signals)
-
-    def signals_and_instrument(self, vector: Tensor) -> tuple[Tensor, ...]:
-        """The two parts of a vector, as views."""
-        return vector.tensor_split(self._sizes[:1], dim=1)
+        return self.signals(vector)
 
     @contextlib.contextmanager
     def visiting(self, vector: Tensor) -> Iterator[Tensor]:
@@ -107,8 +102,9 @@ class JointProblem(Problem):
         slope = slope if self.valid is None else slope.mul_(self.valid[index])
         self._gains.correct(rows, slope, measured.sub_(model), weights)
 
-    def _as_signals(self, flat: Tensor) -> Tensor:
-        return from_pairs(flat.view(len(self), -1), self.dtype)
+    def signals(self, vector: Tensor) -> Tensor:
+        """A view of the vector's normalised signals, (B, n)."""
+        return from_pairs(vector[0, : self._sizes[0]].view(len(self), -1), self.dtype)
 
     def lowest(self, vector: Tensor) -> Tensor | None:
         """The lower bounds for a step from this vector, if there are any."""
@@ -316,9 +312,9 @@ class JointProblem(Problem):
 
     def precondition_all(self, gradient: Tensor) -> Tensor:
         """An estimate of the inverse Hessian, block by block."""
-        signals, *rest = gradient[0].split(self._sizes)
+        rest = gradient[0].split(self._sizes)[1:]
         # A complex field shows only the radial half of an error, which halves the curvature.
-        own = self.precondition(self._as_signals(signals), weighted=True) * (
+        own = self.precondition(self.signals(gradient), weighted=True) * (
             1 if self.operator.is_real else 2
         )
         pieces = [

@@ -66,12 +66,12 @@ def _visibility(scan: Any, x: Tensor, cycles: list[float]) -> Tensor:
     return torch.stack(shares) / intensity.sum()
 
 
-def hasten(z: Tensor, before: Tensor, light: Tensor, extra: Tensor) -> None:
-    """Add those steps to z (B, n), which was `before` at the start of the epoch, and is used up."""
+def extra_turn(z: Tensor, before: Tensor, light: Tensor, extra: Tensor) -> Tensor:
+    """Those steps as a factor on z (B, n). It takes the memory of z `before` the epoch."""
     x, earlier = z.unflatten(1, light.shape), before.unflatten(1, light.shape)
     weights = power(x).mul_(light).flatten(1)
     typical = ratio(dot(weights, weights), weights.sum(1, keepdim=True))[..., None]
     del weights
     turn = (earlier.conj_physical_().mul_(x).imag * light).mul_(ratio(1, typical))
     turn = torch.fft.irfft2(torch.fft.rfft2(turn).mul_(extra), light.shape)
-    x.mul_(torch.complex(turn.cos(), turn.sin_(), out=earlier))
+    return torch.complex(turn.cos(), turn.sin_(), out=earlier).flatten(1)

@@ -71,17 +71,22 @@ class Engine:
         waves = scan._from_detector(run, pull(waves))
         conjugates = probes.conj_physical() if run.is_whole else probes.conj_physical_()
         if fits_probe:
-            self._correct_probe(windows, waves)
+            self._correct_probe(run, windows, waves)
         on_windows = _summed(waves.mul_(conjugates), 2)
         steps = self._position_steps(windows.squeeze(2), on_windows) if moves else None
         on_windows.mul_(self._factor)
         run.add_windows(on_windows if self._x.is_complex() else on_windows.real, self._x)
         return steps
 
-    def _correct_probe(self, windows: Tensor, waves: Tensor) -> None:
-        """Shifting each term back would cost an FFT, and their mean has the same fixed point."""
+    def _correct_probe(self, run: Scan, windows: Tensor, waves: Tensor) -> None:
+        """Shifting each term back would cost an FFT, so their sum gets the mean turn of them all.
+
+        Without that, shifts that are all near half a pixel would make the finest detail grow.
+        """
         conjugates = windows.conj_physical()
         gradient = (conjugates * waves).sum((0, 1))
+        if not run.is_whole:
+            gradient = torch.fft.ifft2(torch.fft.fft2(gradient) * run.ramps(back=True).sum(0).sgn())
         seen = conjugates.mul_(windows).sum((0, 1)).real
         scales = self._mode_scales / seen.lerp(seen.max(), 0.1).clamp_min_(1e-30)
         self.probe.addcmul_(gradient, scales, value=-1)
