@@ -75,7 +75,9 @@ def calibration(request: Request) -> Stage:
         stages = [*opening, *long_scan(request, fit, tried, Series(descent, when=needs_descent))]
     else:
         opening.append(warm_up(request, free))
-        stages = [selection(opening, fit, tried) if tried else Series(opening), *descent]
+        # In the dark field gains can soak up any misfit, by letting the detail of x grow wild.
+        pliant = ["gains"] * detector.traits().dark_field
+        stages = [selection(opening, fit, tried, pliant) if tried else Series(opening), *descent]
     plain = Series([Apply(partial(return_to_the_given_model, request)), recipes.recipe(request)])
     # Epochs minimise the default solver's own loss, so they leave it nothing to finish.
     is_done = is_long and recipes.suits_epochs(request) and request.prior.is_empty
@@ -163,17 +165,20 @@ def warm_up(request: Request, free: Sequence[str]) -> Stage | None:
     return Try(starts.the_estimate, fit, keep, share=1 / 3, name="refinement")
 
 
-def selection(opening: Sequence[Stage | None], fit: Fit, tried: Sequence[str]) -> Stage:
+def selection(
+    opening: Sequence[Stage | None], fit: Fit, tried: Sequence[str], pliant: Collection[str] = ()
+) -> Stage:
     """Keep the quantities that help to predict pixels which the fit has not seen.
 
-    All are fitted first, since one alone would soak up the errors of the others.
+    All are fitted first, since one alone would soak up the errors of the others. Those that are
+    `pliant` always help a little, and are kept only if they help clearly.
     """
     rough = roughly(Fit(fit.solver, fit.free, share=0.5))
-    choice = Series([rough, *resets(fit, tried)], name="trial", share=2 / 3)
+    choice = Series([rough, *resets(fit, tried, pliant)], name="trial", share=2 / 3)
     return Series([Apply(hold_out_pixels), *opening, choice, Apply(use_all_pixels)])
 
 
-def resets(fit: Fit, tried: Sequence[str]) -> list[Stage]:
+def resets(fit: Fit, tried: Sequence[str], pliant: Collection[str]) -> list[Stage]:
     """Each quantity is reset to its nominal value, and the rest are refitted.
 
     Resetting all at once comes first, as those that drifted together must go together.
@@ -184,7 +189,7 @@ def resets(fit: Fit, tried: Sequence[str]) -> list[Stage]:
         Try(
             partial(nominal_values, names),
             Series([refit, Apply(fix_gauges)]),
-            HeldOut(),
+            HeldOut(1 / CLEARLY if set(names) <= set(pliant) else 1),
             share=1 / (len(groups) - index),
             when=always,
         )

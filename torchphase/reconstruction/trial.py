@@ -44,10 +44,10 @@ class Better:
 
 @dataclasses.dataclass(frozen=True)
 class HeldOut(Better):
-    """Keeps a simpler candidate, unless it is worse at predicting the hidden pixels."""
+    """Keeps a simpler candidate, unless it predicts the hidden pixels over `factor` times worse."""
 
     def __call__(self, candidate: State, best: State) -> list[bool]:
-        squares, reference = _hidden_squares(candidate), _hidden_squares(best)
+        squares, reference = _hidden_squares(candidate), _hidden_squares(best) * self.factor**2
         change = squares - reference
         if len(change) < 2 or squares.mean() <= best.run.goal.negligible**2:
             return [True] * len(best)
