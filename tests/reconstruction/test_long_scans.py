@@ -131,3 +131,20 @@ def test_the_steps_left_are_those_of_a_geometric_fall():
     assert steps_left(levelling, 1e-5) < steps_left(levelling[:25], 1e-5) < 100
     last_dip = [0.1] * 20 + [0.097, 0.095, 0.094]
     assert steps_left(last_dip, 1e-5) < 50
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_positions_that_are_all_near_half_a_pixel_leave_the_probe_stable(seed):
+    y, guess, corners, _ = long_scan(seed)
+    op = tp.Ptychography(guess, corners + 0.47)
+    assert tp.reconstruct(y, op, refine="probe", max_iterations=30).residual < 0.02
+
+
+def test_a_distorted_scan_goes_on_to_descent():
+    def is_found(seed):
+        y, guess, corners, x = long_scan(seed)
+        stated = corners + (corners - corners.mean(0)) @ [[0.02, 0.01], [-0.01, 0]]
+        result = tp.reconstruct(y, tp.Ptychography(guess, stated), refine=["probe", "positions"])
+        return picture_error(result.x, x) < 0.006
+
+    assert sum(map(is_found, range(3))) >= 2

@@ -125,7 +125,7 @@ def hot_pixels(evidence: Evidence) -> Finding | None:
         # A wrong model misses in whole patches, though the fit spreads a bad pixel a little too.
         frames = miss.view(-1, *problem.operator.measurement_shape[1:])
         around = sum(frames.roll(step, axis) for step in (-1, 1) for axis in range(-ndim, 0))
-        return gross > (around.view_as(miss) / ndim).maximum(lowest)  # type: ignore[union-attr]
+        return gross > (around.view_as(miss) * 1.5 / ndim).maximum(lowest)  # type: ignore[union-attr]
 
     gross = kept(each(outstanding, misses, problem.amplitude, problem.field(evidence.z).power))
     bad = kept(each(partial(isolated, LARGE_SHARE * _maximum(gross)), gross, misses))

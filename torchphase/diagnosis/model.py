@@ -10,12 +10,14 @@ from torch import Tensor
 
 from torchphase._tensors import power, ratio
 from torchphase.diagnosis.evidence import TRIAL_STEPS, Evidence, Finding, on_a_part, short_run
-from torchphase.diagnosis.uncertainty import POOR_PICTURE
+from torchphase.diagnosis.uncertainty import POOR_PICTURE, tolerable_noise
 from torchphase.diagnosis.uniqueness import cure
 from torchphase.operators.base import mixes_at_random
+from torchphase.operators.planes import resize_about_center
 from torchphase.priors.combination import without_denoisers
+from torchphase.problem.blocks import each
 from torchphase.problem.misfit import SMALL_SHARE
-from torchphase.problem.outliers import OUTSTANDING
+from torchphase.problem.outliers import OUTSTANDING, distances
 from torchphase.reconstruction.conditions import measurements_barely_suffice
 from torchphase.reconstruction.fit import Fit
 from torchphase.reconstruction.state import State
@@ -73,10 +75,43 @@ def better_model(evidence: Evidence) -> Finding | None:
 
 def large_error(evidence: Evidence) -> Finding | None:
     """Even if it acted only as noise does, the misfit would hide much of the picture's contrast."""
-    share = evidence.error / evidence.contrast
-    if not share > POOR_PICTURE:
+    error, op = evidence.error, evidence.operator
+    error *= _share_inside(evidence) if op.traits().dark_field else 1
+    share = error / evidence.contrast
+    # Random projections do turn a misfit into noise.
+    if not (error > tolerable_noise(evidence) if mixes_at_random(op) else share > POOR_PICTURE):
         return None
     return _poor_fit(evidence, f"enough to spoil {min(share, 1):.0%} of the picture's contrast")
+
+
+def _share_inside(evidence: Evidence) -> float:
+    """The root mean square misfit in the middle of the frames, over that of all their pixels.
+
+    Light from outside the field spoils the rim of an image, and only the rim of x.
+    """
+    problem, shape = evidence.problem, evidence.operator.measurement_shape[-2:]
+    squares = each(torch.square, distances(problem, evidence.state.x))
+    inside = problem.scale.new_zeros(shape)
+    inside[tuple(slice(size // 7, size - size // 7) for size in shape)] = 1
+    middle = each(torch.mul, squares, problem.sweep.split(inside / inside.mean()))
+    return float(ratio(middle.total(), squares.total()).sqrt())
+
+
+def runaway_gains(evidence: Evidence) -> Finding | None:
+    """Gains of dark-field frames have fallen towards zero, and x has grown to make up for them."""
+    path = evidence.operator._scan_path
+    if "gains" not in evidence.state.refined or not (path and hasattr(path.scan, "passband")):
+        return None
+    spectrum, passband = power(path.scan.before_parts(evidence.sample.x)), path.scan.passband()
+    passed = (resize_about_center(spectrum, passband.shape) * passband.to(spectrum.device)).sum()
+    if not passed < spectrum.sum() / 3:
+        return None
+    return Finding(
+        "The refined gains have run away: most of the picture's light is in detail that the "
+        "objective does not pass, which is likely false. Divide each frame by its exposure, and "
+        'refine without the gains: refine=["pupil", "directions"] (--refine pupil,directions).',
+        error=1.0,
+    )
 
 
 def halves_disagree(evidence: Evidence) -> Finding | None:

@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from statistics import fmean
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from torchphase.diagnosis.uncertainty import (
     POOR_PICTURE,
     TRACING_STEPS,
     count_unknowns,
+    tolerable_noise,
 )
 from torchphase.metrics import registered_error
 from torchphase.operators.base import Operator, mixes_at_random
@@ -210,8 +212,8 @@ def rival_pictures(evidence: Evidence) -> Finding | None:
     rivals = [other for other in best.rivals if other.residual**2 < EXPLAINED * best.residual**2]
     if best.status == Status.SOLVED or not rivals:
         return None
-    spread = min(float(registered_error(other.x, best.x, best.x.ndim)) for other in rivals)
-    if spread <= max(EXPLAINED * evidence.error, POOR_PICTURE / 2):
+    spread = fmean(float(registered_error(other.x, best.x, best.x.ndim)) for other in rivals)
+    if spread <= max(EXPLAINED * evidence.error, tolerable_noise(evidence)):
         return None
     return Finding(
         "Other starts fit about as well but give other pictures, so this one may be a local "

@@ -26,13 +26,22 @@ class Jacobian:
     def _at(self) -> Field:
         return self._field or self._problem.field(self._z)
 
+    def _counts(self, field: Field) -> Blocks:
+        """Without a negative background, which would bring them to zero where there is light."""
+        background = self._problem.background
+        if background is None:
+            return field.power
+        return each(lambda counts, added: counts - added.clamp_max(0), field.power, background)
+
     def response(self, change: Tensor) -> tuple[Tensor, Tensor]:
         """‖J·change‖², and the most that it could be, ‖A·change‖²."""
         problem, field = self._problem, self._at()
         along = problem.sweep.forward(change)
         cross, light = problem.light(field.values, along), problem.light(along)
         shown = each(
-            lambda cross, power: cross.square() / (power + problem.floor), cross, field.power
+            lambda cross, power: cross.square() / (power + problem.floor),
+            cross,
+            self._counts(field),
         )
         both = [problem.masked(terms) for terms in (shown, light)]
         sums = sum(torch.stack([a.sum(1), b.sum(1)], 1) for a, b in zip(*both, strict=True))
@@ -42,7 +51,9 @@ class Jacobian:
         """JᵀJ·change."""
         problem, field = self._problem, self._at()
         cross = problem.light(field.values, problem.sweep.forward(change))
-        weights = each(lambda cross, power: cross / (power + problem.floor), cross, field.power)
+        weights = each(
+            lambda cross, power: cross / (power + problem.floor), cross, self._counts(field)
+        )
         weights = weights if rows is None else each(torch.mul, weights, rows)
         return problem.adjoint(field.values, weights)
 
