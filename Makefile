@@ -7,7 +7,7 @@ demo: .venv/.installed
 	$(BIN)/torchphase demo $(IMAGE)
 
 test: .venv/.installed-dev
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

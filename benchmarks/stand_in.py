@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils import _pytree, backend_registration
+from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode
 
 backend_registration._setup_privateuseone_for_python_backend("standin")
@@ -76,6 +76,17 @@ class Remote(Tensor):
         self.held = other.held
 
 
+def _mapped(change: Any, value: Any) -> Any:
+    """The value with each tensor in it changed, several times as fast as torch's `tree_map`."""
+    if isinstance(value, Tensor):
+        return change(value)
+    if isinstance(value, (list, tuple)):
+        return type(value)([_mapped(change, own) for own in value])
+    if isinstance(value, dict):
+        return {key: _mapped(change, own) for key, own in value.items()}
+    return value
+
+
 class _Uploads(TorchFunctionMode):
     """Tensors made from Python numbers are made on the host and sent over."""
 
@@ -134,9 +145,8 @@ class Accelerator(TorchDispatchMode):
             self.kernels += 1
             return Remote(arguments[0].held.conj_physical())
         name = function.overloadpacket.__name__
-        tensors = [
-            leaf for leaf in _pytree.tree_leaves((arguments, options)) if isinstance(leaf, Tensor)
-        ]
+        tensors: list[Tensor] = []
+        _mapped(tensors.append, (*arguments, *options.values()))
         reads = any(isinstance(tensor, Remote) for tensor in tensors)
         writes = (
             reads
@@ -149,9 +159,7 @@ class Accelerator(TorchDispatchMode):
             with self._counting():
                 return function.decompose(*arguments, **options)
         self._account(function, name, tensors, reads, writes)
-        bare, settings = _pytree.tree_map_only(
-            Remote, lambda tensor: tensor.held, (arguments, options)
-        )
+        bare, settings = _mapped(lambda own: getattr(own, "held", own), (arguments, options))
         if settings.get("device") is not None:
             settings["device"] = torch.device("cpu")
         if (
@@ -163,7 +171,7 @@ class Accelerator(TorchDispatchMode):
         output = function(*bare, **settings)
         if function._schema.is_mutable:
             return options.get("out", arguments[0])
-        return _pytree.tree_map_only(Tensor, self._placed if writes else Tensor.clone, output)
+        return _mapped(self._placed if writes else Tensor.clone, output)
 
     def _counting(self) -> Any:
         mode = TorchDispatchMode()
@@ -182,10 +190,12 @@ class Accelerator(TorchDispatchMode):
             raise RuntimeError(f"{function} mixes tensors of the host and of the accelerator")
         is_masked = name == "index" and any(tensor.dtype == torch.bool for tensor in tensors[1:])
         if name in WAITING or is_masked or (reads and not writes):
-            frames = [
-                frame for frame in traceback.extract_stack() if "torchphase" in frame.filename
-            ]
-            self.waits[f"{frames[-1].name}:{frames[-1].lineno}" if frames else "the caller"] += 1
+            places = (
+                f"{frame.f_code.co_name}:{line}"
+                for frame, line in traceback.walk_stack(None)
+                if "torchphase" in frame.f_code.co_filename
+            )
+            self.waits[next(places, "the caller")] += 1
         elif not function.is_view and name not in WITHOUT_KERNEL:
             self.kernels += 1
 

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -40,3 +41,9 @@ def scratch(tmp_path, monkeypatch):
     """An empty working directory."""
     monkeypatch.chdir(tmp_path)
     return tmp_path
+
+
+def pytest_collection_finish():
+    # Or every full collection would walk through all that torch and Lightning have imported.
+    gc.freeze()
+    gc.set_threshold(20_000)

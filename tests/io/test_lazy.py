@@ -1,5 +1,7 @@
 """Frames that stay in their file give what frames in memory give."""
 
+import gc
+
 import h5py
 import numpy as np
 import pytest
@@ -69,6 +71,16 @@ def test_a_lazy_run_equals_one_in_memory(refine):
     )
     assert tp.relative_error(read.x, held.x, 2) < 1e-3
     torch.testing.assert_close(read.residual, held.residual, rtol=1e-3, atol=0)
+
+
+@pytest.mark.parametrize("kind", ["eiger", "grid"])
+@pytest.mark.parametrize("is_lazy", [False, True])
+def test_no_file_stays_open_once_its_problem_is_gone(kind, is_lazy, request):
+    gc.disable()
+    request.addfinalizer(gc.enable)
+    before = h5py.h5f.get_obj_count()
+    tp.io.load_problem(write(kind), positions=PLACES, probe=np.ones((16, 16)), lazy=is_lazy)
+    assert h5py.h5f.get_obj_count() == before
 
 
 def test_a_long_scan_from_disk_is_never_read_whole(monkeypatch):

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchphase._tensors import power, ratio
 from torchphase.diagnosis.evidence import TRIAL_STEPS, Evidence, Finding, on_a_part, short_run
-from torchphase.diagnosis.uncertainty import POOR_PICTURE, tolerable_noise
+from torchphase.diagnosis.uncertainty import POOR_PICTURE
 from torchphase.diagnosis.uniqueness import cure
 from torchphase.operators.base import mixes_at_random
 from torchphase.operators.planes import resize_about_center
@@ -78,8 +78,8 @@ def large_error(evidence: Evidence) -> Finding | None:
     error, op = evidence.error, evidence.operator
     error *= _share_inside(evidence) if op.traits().dark_field else 1
     share = error / evidence.contrast
-    # Random projections do turn a misfit into noise.
-    if not (error > tolerable_noise(evidence) if mixes_at_random(op) else share > POOR_PICTURE):
+    # Random projections do turn a misfit into noise, which harms half as much as artefacts do.
+    if not (max(error, share / 2) if mixes_at_random(op) else share) > POOR_PICTURE:
         return None
     return _poor_fit(evidence, f"enough to spoil {min(share, 1):.0%} of the picture's contrast")
 

@@ -27,11 +27,6 @@ POOR_PICTURE = 0.2
 TRACING_STEPS = 50
 
 
-def tolerable_noise(evidence: Evidence) -> float:
-    """The relative error that a picture bears if it is random. Artefacts harm it twice as much."""
-    return POOR_PICTURE * min(1, 2 * evidence.contrast)
-
-
 def gather_evidence(state: State, request: Request) -> list[Evidence]:
     """Each sample with its estimated error, and with its misfit where that is more than noise."""
     cases = [

@@ -15,7 +15,6 @@ from torchphase.diagnosis.uncertainty import (
     POOR_PICTURE,
     TRACING_STEPS,
     count_unknowns,
-    tolerable_noise,
 )
 from torchphase.metrics import registered_error
 from torchphase.operators.base import Operator, mixes_at_random
@@ -213,7 +212,7 @@ def rival_pictures(evidence: Evidence) -> Finding | None:
     if best.status == Status.SOLVED or not rivals:
         return None
     spread = fmean(float(registered_error(other.x, best.x, best.x.ndim)) for other in rivals)
-    if spread <= max(EXPLAINED * evidence.error, tolerable_noise(evidence)):
+    if spread <= max(EXPLAINED * evidence.error, POOR_PICTURE):
         return None
     return Finding(
         "Other starts fit about as well but give other pictures, so this one may be a local "

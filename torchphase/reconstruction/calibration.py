@@ -178,7 +178,7 @@ def selection(
     return Series([Apply(hold_out_pixels), *opening, choice, Apply(use_all_pixels)])
 
 
-def resets(fit: Fit, tried: Sequence[str], pliant: Collection[str]) -> list[Stage]:
+def resets(fit: Fit, tried: Sequence[str], pliant: Collection[str] = ()) -> list[Stage]:
     """Each quantity is reset to its nominal value, and the rest are refitted.
 
     Resetting all at once comes first, as those that drifted together must go together.

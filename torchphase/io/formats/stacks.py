@@ -64,11 +64,11 @@ def joined(parts: Sequence[Stack], name: object) -> Stack:
             for part, end in zip(parts, ends, strict=True)
             if end - part.count < stop and start < end
         ]
-        return _joined(pieces, whole)
+        return _joined(pieces, like)
 
-    dtype = np.result_type(*(part.dtype for part in parts))
-    whole = Stack((ends[-1], *parts[0].shape[-2:]), dtype, read)
-    return whole
+    # A stack whose reader named it would keep its files open until the garbage is collected.
+    like = dataclasses.replace(parts[0], dtype=np.result_type(*(part.dtype for part in parts)))
+    return Stack((ends[-1], *like.shape[-2:]), like.dtype, read)
 
 
 def _joined(pieces: list[np.ndarray], like: Stack) -> np.ndarray:
