@@ -203,7 +203,7 @@ def roughly(fit: Fit) -> Fit:
     return dataclasses.replace(fit, until=partial(has_stalled, improvement=WORTHWHILE))
 
 
-def coarse_names(free: Sequence[str]) -> tuple[str, ...]:
+def coarse_names(free: Collection[str]) -> tuple[str, ...]:
     """A pupil is smooth at first, or it would turn to speckle. A scan keeps its shape at first,
     since an unknown probe makes up for a wrong one so well that the positions would drift that way.
     """
