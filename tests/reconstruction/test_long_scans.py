@@ -1,5 +1,7 @@
 """Epochs, and the parts that stand for a long scan."""
 
+import itertools
+
 import numpy as np
 import pytest
 import torch
@@ -8,6 +10,7 @@ import torchphase as tp
 from tests.reconstruction.scenes import focused_beam, long_scan, picture_error
 from torchphase.diagnosis import evidence
 from torchphase.problem import batch, frames
+from torchphase.reconstruction import calibration
 from torchphase.reconstruction.progress import steps_left
 from torchphase.refinement import epochs, subsets
 
@@ -140,11 +143,13 @@ def test_positions_that_are_all_near_half_a_pixel_leave_the_probe_stable(seed):
     assert tp.reconstruct(y, op, refine="probe", max_iterations=30).residual < 0.02
 
 
-def test_a_distorted_scan_goes_on_to_descent():
+def test_a_distorted_scan_goes_on_to_descent(monkeypatch):
     def is_found(seed):
         y, guess, corners, x = long_scan(seed)
         stated = corners + (corners - corners.mean(0)) @ [[0.02, 0.01], [-0.01, 0]]
         result = tp.reconstruct(y, tp.Ptychography(guess, stated), refine=["probe", "positions"])
         return picture_error(result.x, x) < 0.006
 
-    assert sum(map(is_found, range(3))) >= 2
+    assert len(list(itertools.islice(filter(is_found, range(3)), 2))) == 2
+    monkeypatch.setattr(calibration, "reshaping", lambda epochs: None)
+    assert not all(map(is_found, range(3)))

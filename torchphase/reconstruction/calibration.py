@@ -14,6 +14,7 @@ from torchphase.reconstruction.fit import Fit
 from torchphase.reconstruction.long_scans import can_descend, needs_descent
 from torchphase.reconstruction.request import Request, altered, plain_solver
 from torchphase.reconstruction.searches import search
+from torchphase.reconstruction.selection import WORTHWHILE, fix_gauges, roughly, selection
 from torchphase.reconstruction.stages import (
     Apply,
     InGroups,
@@ -24,14 +25,12 @@ from torchphase.reconstruction.stages import (
     unsolved,
 )
 from torchphase.reconstruction.state import State
-from torchphase.reconstruction.stopping import PATIENCE, has_stalled
+from torchphase.reconstruction.stopping import PATIENCE
 from torchphase.reconstruction.trial import (
     CLEARLY,
     LEAST_GAIN,
     Better,
-    HeldOut,
     Try,
-    hold_out_pixels,
     use_all_pixels,
 )
 from torchphase.refinement import instrument
@@ -46,8 +45,6 @@ from torchphase.solvers.smoothed import SmoothedSolver
 SEARCHING_STEPS, WARM_UP_STEPS = 25, 12
 # The share of the iterations that is kept to finish x.
 RESERVE = 0.1
-# The share of the residual that is worth more steps before a choice, or a search for positions.
-WORTHWHILE = 0.03
 
 
 def calibration(request: Request) -> Stage:
@@ -165,44 +162,6 @@ def warm_up(request: Request, free: Sequence[str]) -> Stage | None:
     return Try(starts.the_estimate, fit, keep, share=1 / 3, name="refinement")
 
 
-def selection(
-    opening: Sequence[Stage | None], fit: Fit, tried: Sequence[str], pliant: Collection[str] = ()
-) -> Stage:
-    """Keep the quantities that help to predict pixels which the fit has not seen.
-
-    All are fitted first, since one alone would soak up the errors of the others. Those that are
-    `pliant` always help a little, and are kept only if they help clearly.
-    """
-    rough = roughly(Fit(fit.solver, fit.free, share=0.5))
-    choice = Series([rough, *resets(fit, tried, pliant)], name="trial", share=2 / 3)
-    return Series([Apply(hold_out_pixels), *opening, choice, Apply(use_all_pixels)])
-
-
-def resets(fit: Fit, tried: Sequence[str], pliant: Collection[str] = ()) -> list[Stage]:
-    """Each quantity is reset to its nominal value, and the rest are refitted.
-
-    Resetting all at once comes first, as those that drifted together must go together.
-    """
-    refit = Fit(fit.solver, fit.free, recipes.SHORT_RUN, races=True, when=always)
-    groups = [tried] * (len(tried) > 1) + [[name] for name in tried]
-    trials = [
-        Try(
-            partial(nominal_values, names),
-            Series([refit, Apply(fix_gauges)]),
-            HeldOut(1 / CLEARLY if set(names) <= set(pliant) else 1),
-            share=1 / (len(groups) - index),
-            when=always,
-        )
-        for index, names in enumerate(groups)
-    ]
-    return [Apply(fix_gauges), *trials]
-
-
-def roughly(fit: Fit) -> Fit:
-    """The fit, until it has too little left to gain to decide a trial that follows."""
-    return dataclasses.replace(fit, until=partial(has_stalled, improvement=WORTHWHILE))
-
-
 def coarse_names(free: Collection[str]) -> tuple[str, ...]:
     """A pupil is smooth at first, or it would turn to speckle. A scan keeps its shape at first,
     since an unknown probe makes up for a wrong one so well that the positions would drift that way.
@@ -294,12 +253,6 @@ def set_free(names: tuple[str, ...], state: State) -> State:
     return state.but(free=names, coarse=coarse_names(names))
 
 
-def fix_gauges(state: State) -> State:
-    model = state.model()
-    model.fix_gauges(state.free)
-    return state.with_model(model)
-
-
 def fix_the_instrument(state: State) -> State:
     state = fix_gauges(state) if state.free else state
     operator = instrument.without_idle_detector(state.operator, state.run.operator)
@@ -313,17 +266,6 @@ def return_to_the_given_model(request: Request, state: State) -> State:
     )
     x = state.x if is_kept else request.starts([sample.place for sample in state.samples])
     return state.with_x(x).but(operator=request.operator, is_unsettled=False)
-
-
-def nominal_values(names: Sequence[str], state: State, attempt: int) -> State | None:
-    """The state with some quantities as the caller gave them, and no longer free."""
-    if not set(names) <= set(state.free):
-        return None
-    model = state.model()
-    for name in names:
-        model.reset(name)
-    model.rescale()
-    return state.with_model(model).but(free=tuple(n for n in state.free if n not in names))
 
 
 def leaving_out_misplaced_frames(state: State, attempt: int) -> State | None:

@@ -15,6 +15,7 @@ from torchphase.reconstruction.fit import Fit
 from torchphase.reconstruction.recipes import ATTEMPTS, SHORT_RUN
 from torchphase.reconstruction.request import Request
 from torchphase.reconstruction.result import Status
+from torchphase.reconstruction.selection import resets
 from torchphase.reconstruction.stages import Apply, Series, Stage, Start, always
 from torchphase.reconstruction.state import State
 from torchphase.reconstruction.trial import (
@@ -50,7 +51,7 @@ def pupil(request: Request) -> Stage:
             Apart([Start(request.solver), search(request)], name="Zernike search", share=0.5),
             Apply(partial(calibration.set_free, free)),
             Apply(hold_out_pixels),
-            Series([fit, area, *calibration.resets(fit, tried)], name="Zernike terms", share=0.6),
+            Series([fit, area, *resets(fit, tried)], name="Zernike terms", share=0.6),
             Apart(finer_fits(steps), name="finer detail", share=0.5),
             Apply(use_all_pixels),
             dataclasses.replace(fit, until=_gains_less(LEAST_GAIN / 1000), name="Zernike terms"),

@@ -5,9 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-from torchphase._tensors import root
 from torchphase.operators.base import Operator
 from torchphase.operators.detector import Detector
 from torchphase.operators.fourier_ptychography import FourierPtychography
@@ -15,7 +13,7 @@ from torchphase.operators.ptychography import Ptychography, padded
 from torchphase.operators.wrapper import overrides
 from torchphase.problem.frames import Frames
 from torchphase.refinement.joint import LARGE_ENTRIES
-from torchphase.refinement.led_arrays import LARGEST_MOVE
+from torchphase.refinement.led_arrays import small_field
 
 TRIAL_FRAMES = 25
 # A scan of this many frames is long: epochs fit it, and a part of it stands for the whole.
@@ -37,36 +35,7 @@ def central_part(operator: Operator, frames: Frames) -> tuple[Operator, Frames] 
     if is_scan:
         points, probe = points - points.round().amin(0), whole.aperture()[0].detach()
         return Ptychography(probe, points, propagator=whole.propagator), frames
-    return _small_field(whole, points, frames)
-
-
-def _small_field(whole: Any, directions: Tensor, frames: Frames) -> tuple[Operator, Frames]:
-    """Some LEDs of an array, on the tile of the field that has the most detail."""
-    lengths: dict[str, Any] = {name: float(getattr(whole, name)) for name in whole._lengths}
-    # The aperture's radius in pixels of the spectrum is the field's side in units of λ/NA.
-    unit = lengths["wavelength"] / lengths["numerical_aperture"] / lengths["pixel_size"]
-    side, pupil = 8 * math.ceil(unit / LARGEST_MOVE / 8), whole.pupil.detach()
-    shape = [min(side, size) for size in whole.frame_shape]
-    if tuple(shape) != whole.frame_shape:
-        for axis, (new, old) in enumerate(zip(shape, whole.frame_shape, strict=True)):
-            places = (torch.arange(new, device=pupil.device) - new // 2) * old / new
-            pupil = pupil.index_select(axis, places.long() + old // 2)  # rounded into the aperture
-        top, left = _most_detail(frames, shape)
-        frames = frames.rearranged(lambda y: y[..., top : top + shape[0], left : left + shape[1]])
-    part = FourierPtychography(shape, directions, pupil=pupil, **lengths)
-    part.upsampling = min(part.upsampling, whole.upsampling)
-    return part, frames
-
-
-def _most_detail(frames: Frames, shape: list[int]) -> tuple[int, int]:
-    """The corner of the tile in which diagonal neighbours differ most."""
-    y, valid = frames.block(slice(None))
-    steps = (root(y[..., 1:, 1:]) - root(y[..., :-1, :-1])).abs()
-    steps = steps if valid is None else steps * (valid[..., 1:, 1:] & valid[..., :-1, :-1])
-    stride = max(1, min(shape) // 8)
-    tiles = functional.avg_pool2d(steps.sum((0, 1))[None], [n - 1 for n in shape], stride)[0]
-    row, column = divmod(int(tiles.argmax()), tiles.shape[1])
-    return stride * row, stride * column
+    return small_field(whole, points, frames)
 
 
 def nearest(points: Tensor, centre: Tensor, count: int) -> list[int]:
