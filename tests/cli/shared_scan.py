@@ -23,7 +23,8 @@ array = tp.FourierPtychography((16, 16), directions, **lens)
 array.block_entries = 5 * 16 * 16
 phase = torch.rand(array.signal_shape, generator=torch.manual_seed(0))
 y, flat = array.measure(torch.exp(1j * phase)), torch.ones(array.signal_shape)
-for options in ({}, {"prior": tp.TotalVariation(0.01)}, {"refine": "gains"}):
+watched = {"refine": "gains", "callback": lambda now: rank == 0 and now.operator is None}
+for options in ({}, {"prior": tp.TotalVariation(0.01)}, watched):
     shared, alone = (
         tp.reconstruct(y, array, x0=flat, max_iterations=8, distributed=own, **options)
         for own in (True, False)

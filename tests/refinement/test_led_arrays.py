@@ -28,16 +28,20 @@ def test_eliminated_gains_leave_no_slope_of_their_own(background):
     frames = Frames(y + (background or 0), normal(1, *y.shape[1:], dtype=torch.float64) > -1)
     model = models.Model(op, op, normal(2, *op.signal_shape) + 2, frames, None, 0)
     with torch.no_grad():
-        problem = model.joint_problem(["gains"], eliminates=True)
+        free = ["gains", "background"] if background else ["gains"]
+        problem = model.joint_problem(free, eliminates=True)
         point = problem.pack(model.x)
+        point[0, -1] += 0.5  # the background, if it is free
         for _ in range(40):
-            problem.evaluate(point)
+            best = problem.evaluate(point)[1]
+        problem.evaluate(100 * point)  # as a step that is undone
         found = model.at(problem, point)
         whole = found.joint_problem(["gains"])
+        size = 2 * found.x.numel()
         loss, gradient, _ = whole.evaluate(whole.pack(found.x))
-        signals, gains = gradient.tensor_split([point.shape[1]], dim=1)
+        signals, gains = gradient.tensor_split([size], dim=1)
         assert gains.abs().max() < 1e-6 * loss
-        assert_near(problem.evaluate(point)[1], signals, 1e-6)
+        assert_near(best[:, :size], signals, 1e-6)
 
 
 @pytest.mark.parametrize("seed", range(2))

@@ -15,7 +15,7 @@ from torchphase.reconstruction.fit import Fit
 from torchphase.reconstruction.recipes import ATTEMPTS, SHORT_RUN
 from torchphase.reconstruction.request import Request
 from torchphase.reconstruction.result import Status
-from torchphase.reconstruction.selection import resets
+from torchphase.reconstruction.selection import WORTHWHILE, resets
 from torchphase.reconstruction.stages import Apply, Series, Stage, Start, always
 from torchphase.reconstruction.state import State
 from torchphase.reconstruction.trial import (
@@ -83,7 +83,7 @@ def search(request: Request) -> Stage:
 def finer_fits(steps: int) -> Sequence[Stage]:
     """More terms, and then every cell on its own, which risks speckle and must gain more."""
     solvers = [
-        (ZernikeDescent(steps, 2 * DEGREE), 1 - calibration.WORTHWHILE),
+        (ZernikeDescent(steps, 2 * DEGREE), 1 - WORTHWHILE),
         (JointDescent(steps), CLEARLY),
     ]
     trials = []

@@ -5,6 +5,10 @@ crawls along that curved valley, which becomes straight once the gain is elimina
 Pereyra, "Separable nonlinear least squares: the variable projection method and its applications".
 """
 
+import contextlib
+import math
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
@@ -25,6 +29,7 @@ class EliminatedGains:
 
     def __init__(self, values: Tensor) -> None:
         self.values = values.detach()
+        self._best, self._lowest = self.values.clone(), self.values.new_full((1,), math.inf)
 
     def correct(self, rows: slice, slope: Tensor, misfit: Tensor, weights: Tensor | None) -> None:
         """A Gauss-Newton step on √gain of K frames, which is exact for the plain amplitude loss.
@@ -41,10 +46,25 @@ class EliminatedGains:
         # A frame that x does not light yet would get an infinite gain.
         gains.mul_((1 + step).clamp_(0.5, 2).square_())
 
-    def share(self, sweep: Sweep) -> None:
-        """Give every process the gains that the others have corrected."""
+    def settle(self, sweep: Sweep, loss: Tensor) -> None:
+        """After a sweep: take in the other processes' gains, and keep those of the best point."""
         if sweep.team.size > 1:
             own = torch.zeros_like(self.values)
             for part in sweep.parts:
                 own[part.rows] = self.values[part.rows]
             self.values.copy_(sweep.team.sum(own))
+        self._best = torch.where(loss[0] <= self._lowest, self.values, self._best)
+        self._lowest = torch.fmin(self._lowest, loss[0])
+
+    def restart(self) -> None:
+        """Go back to the best point, whose loss is about to be defined anew."""
+        self.values.copy_(self._best)
+        self._lowest.fill_(math.inf)
+
+    @contextlib.contextmanager
+    def at_their_best(self) -> Iterator[None]:
+        """Descent stands at the best point, though its last step may have tried another."""
+        latest = self.values.clone()
+        self.values.copy_(self._best)
+        yield
+        self.values.copy_(latest)

@@ -35,7 +35,7 @@ class JointProblem(Problem):
 
     It holds each sample's normalised x, and then each unknown's offset. The loss is
     ½ Σ (√(counts + b) − √(y + b))² over the valid pixels, where b follows
-    the noise as in `AmplitudeLBFGS`.
+    the noise as in `AmplitudeLBFGS`. Any `gains` are not in the vector, but follow it.
     """
 
     def __init__(
@@ -49,7 +49,7 @@ class JointProblem(Problem):
     ) -> None:
         super().__init__(frames, operator, prior=constraints, seed=seed)
         self.names, self.unknowns = tuple(unknowns), list(unknowns.values())
-        self._gains = gains
+        self.gains = gains
         self._moves_field = any(not unknown.is_of_detector for unknown in self.unknowns)
         self._sizes = [len(self) * self.size * (1 + self.dtype.is_complex)]
         self._sizes += [unknown.size for unknown in self.unknowns]
@@ -75,32 +75,6 @@ class JointProblem(Problem):
         for unknown, offset in zip(self.unknowns, vector[0].split(self._sizes)[1:], strict=True):
             unknown.move_to(offset)
         return self.signals(vector)
-
-    @contextlib.contextmanager
-    def visiting(self, vector: Tensor) -> Iterator[Tensor]:
-        """`unpack`, with the gains of that point, though the last step may have tried another."""
-        z = self.unpack(vector)
-        if self._gains is None:
-            yield z
-            return
-        before, plane = self._gains.values.clone(), self.sweep.prepared(z)
-        with unchanging(self.operator):
-            for index in range(len(self.sweep.parts)):
-                self._fit_gains(self._light(plane, index)[1], index)
-        self._gains.share(self.sweep)
-        yield z
-        self._gains.values.copy_(before)
-
-    def _fit_gains(self, light: Tensor, index: int) -> None:
-        assert self._gains is not None
-        rows = self.sweep.parts[index].rows
-        counts = self._counts(light, rows)
-        signal = counts if self.background is None else counts - self.background[index]
-        (model, modulus), (measured, _) = self._root(counts), self._root(self.intensity[index])
-        weights = None if self._frame_weights is None else self._frame_weights[:, rows]
-        slope = signal.div_(modulus)
-        slope = slope if self.valid is None else slope.mul_(self.valid[index])
-        self._gains.correct(rows, slope, measured.sub_(model), weights)
 
     def signals(self, vector: Tensor) -> Tensor:
         """A view of the vector's normalised signals, (B, n)."""
@@ -173,6 +147,18 @@ class JointProblem(Problem):
             return misfit.mul_(factor), modulus.div_(factor)
         return misfit, modulus
 
+    @torch.no_grad()
+    def _fit_gains(self, light: Tensor, index: int) -> None:
+        assert self.gains is not None
+        rows = self.sweep.parts[index].rows
+        counts = self._counts(light, rows)
+        signal = counts if self.background is None else counts - self._counts(0 * light, rows)
+        (model, modulus), (measured, _) = self._root(counts), self._root(self.intensity[index])
+        weights = None if self._frame_weights is None else self._frame_weights[:, rows]
+        slope = signal.div_(modulus)
+        slope = slope if self.valid is None else slope.mul_(self.valid[index])
+        self.gains.correct(rows, slope, measured.sub_(model), weights)
+
     @contextlib.contextmanager
     def tracking(self) -> Iterator[list[Tensor]]:
         """Let autograd record the unknowns, which it yields."""
@@ -208,7 +194,7 @@ class JointProblem(Problem):
 
             for index, part in enumerate(self.sweep.parts):
                 field, light = self._light(plane, index)
-                if self._gains is not None and not probing:
+                if self.gains is not None and not probing:
                     self._fit_gains(light, index)
                 counts = self._counts(light.requires_grad_(), part.rows)
                 with torch.no_grad():
@@ -223,12 +209,12 @@ class JointProblem(Problem):
                     elif (own := pull(field, sent, plane)) is not None:
                         back += own
         gradient = self.sweep.finished(back)
-        if self._gains is not None:
-            self._gains.share(self.sweep)
         loss, squares, *sums = map(self.sweep.team.sum, (loss, squares, *sums))
         if self._penalty is not None and not probing:
             penalty, pull_back = self._penalty.evaluate(z)
             loss, gradient = loss + penalty, gradient + pull_back
+        if self.gains is not None and not probing:
+            self.gains.settle(self.sweep, loss)
         pieces = [u.flattened(total, vector) for u, total in zip(self.unknowns, sums, strict=True)]
         residuals = root(ratio(squares, self.energy)).T
         return loss, torch.cat([real_pairs(gradient).flatten(), *pieces])[None], residuals
@@ -256,6 +242,8 @@ class JointProblem(Problem):
     def refresh(self, vector: Tensor, residuals: Tensor) -> None:
         """Rebuild what depends on the point: the jumps, the preconditioner and the level b."""
         z = self.unpack(vector)
+        if self.gains is not None:
+            self.gains.restart()
         for unknown in self.unknowns:
             unknown.quantity.hop(partial(self.frame_losses, z))
         for name in ("_balance", "_sample_inverse"):

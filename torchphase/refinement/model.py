@@ -1,5 +1,6 @@
 """An instrument and its signals, as a private copy that a fit or a proposal may edit."""
 
+import contextlib
 import copy
 from collections.abc import Collection
 
@@ -75,8 +76,8 @@ class Model:
     def at(self, problem: JointProblem, vector: Tensor) -> "Model":
         """The model for a point of the problem. The fit can go on undisturbed."""
         other = copy.copy(self)
-        with problem.visiting(vector) as z:
-            other.x = problem.to_signal(z)
+        other.x = problem.to_signal(problem.unpack(vector))
+        with problem.gains.at_their_best() if problem.gains else contextlib.nullcontext():
             other.operator = with_detector(detached_copy(self.operator))
         other.close()
         return other

@@ -16,9 +16,9 @@ from torchphase.operators.base import ACCELERATOR_BLOCK_ENTRIES, Operator
 from torchphase.operators.dense import DenseOperator
 from torchphase.operators.detector import Detector
 from torchphase.problem.outliers import OUTSTANDING
-from torchphase.reconstruction.calibration import WORTHWHILE
 from torchphase.reconstruction.recipes import ATTEMPTS
 from torchphase.reconstruction.result import ReconstructionWarning
+from torchphase.reconstruction.selection import WORTHWHILE
 from torchphase.reconstruction.trial import HELD_OUT
 from torchphase.transmission import rows
 from torchphase.transmission.rows import Patterns, Pixels, Rows
