@@ -79,6 +79,7 @@ def _parse(arguments: list[str] | None) -> Namespace:
     parser.add_argument("--count", type=int, default=60, help="seeds, among which --only chooses")
     parser.add_argument("--mild", action="store_true", help="add errors that no model holds")
     parser.add_argument("--calibrated", action="store_true", help="true geometry and probe")
+    parser.add_argument("--long", action="store_true", help="scans of some 600 frames")
     parser.add_argument("--records", type=Path, help="write a line of JSON for each instrument")
     parser.add_argument("--pictures", action="store_true", help="draw contact sheets in --output")
     return parser.parse_args(arguments)
@@ -92,7 +93,7 @@ def main(arguments: list[str] | None = None) -> None:
     if options.quick:  # one of each kind, cut short
         seeds = sorted({simulator.kind_of(seed): seed for seed in reversed(seeds)}.values())
         settings = {"max_iterations": 3}
-    variant = {"mild": options.mild, "calibrated": options.calibrated}
+    variant = {"mild": options.mild, "calibrated": options.calibrated, "long": options.long}
     records, sheet = [], {}
     if options.records:
         options.records.parent.mkdir(parents=True, exist_ok=True)

@@ -35,14 +35,17 @@ def kind_of(seed: int) -> str:
     return ROTA[seed % len(ROTA)]
 
 
-def draw(seed: int, *, mild: bool = False, calibrated: bool = False) -> Instrument:
-    """The instrument of a seed. Either option leaves its design and its object as they are.
+def draw(
+    seed: int, *, mild: bool = False, calibrated: bool = False, long: bool = False
+) -> Instrument:
+    """The instrument of a seed. The first two options leave its design and its object as they are.
 
     Args:
         seed: any whole number from zero.
         mild: add one or two `Imperfections`, which no model in the library holds.
         calibrated: leave out the errors of geometry, gains and dark level, and give the true probe.
             What fails then is not the fault of a search.
+        long: give a scan ten times the frames.
     """
     kind = kind_of(seed)
     description: dict[str, Any] = {}
@@ -50,7 +53,10 @@ def draw(seed: int, *, mild: bool = False, calibrated: bool = False) -> Instrume
     imperfections = Imperfections()
     if mild:
         imperfections = Imperfections.draw(Chance(seed, "mild", description), kind == "pattern")
-    scene = SET_UPS[kind](Chance(seed, "design", description), faults, imperfections)
+    set_up = SET_UPS[kind]
+    if long and kind in ("far", "near"):
+        set_up = partial(draw_scan, near=kind == "near", long=True)
+    scene = set_up(Chance(seed, "design", description), faults, imperfections)
 
     light = camera.integrate(scene.light, scene.side, imperfections.blur)
     light *= faults.gains(len(light)) * scene.fields.get("valid", 1)

@@ -50,10 +50,12 @@ def _well_lit(probe: np.ndarray, positions: np.ndarray, size: int) -> np.ndarray
     return ndimage.binary_fill_holes(dose > 0.6 * dose[inner].mean())
 
 
-def draw_scan(chance: Chance, faults: Faults, mild: Imperfections, near: bool) -> Scene:
-    """A scan of 49 or 64 frames whose probe is known roughly or not at all."""
+def draw_scan(
+    chance: Chance, faults: Faults, mild: Imperfections, near: bool, long: bool = False
+) -> Scene:
+    """A scan of 49 or 64 frames, or if `long` of 576 or 625. Its probe is at best rough."""
     side = chance.choice("frame", *((24, 28) if near else (24, 28, 32)))
-    rows = chance.choice("rows", 7, 8)
+    rows = chance.choice("rows", *((24, 25) if long else (7, 8)))
     probe, guess = draw_probe(chance, side, near)
     width = diameter(probe)
     stated = _path(chance, rows, width * chance.between("step over probe", 0.25, 0.42))
