@@ -114,11 +114,9 @@ def long_scan(
     ]
 
 
-def reshaping(epochs: Fit) -> Try:
-    """Epochs show whether the scan is stretched or turned, but only descent finds by how much."""
-    trial = finer_fit(epochs, "positions")
-    trial.name, trial.then = "passes", Series([epochs, Apply(long_scans.unsettled)])
-    return trial
+def reshaping(epochs: Fit) -> Stage:
+    """Epochs show whether the scan may be stretched or turned, but only descent finds how much."""
+    return long_scans.DescentIfBeaten([finer_fit(epochs, "positions")], name="passes")
 
 
 def _owns(detector: Operator, free: Collection[str]) -> bool:
@@ -169,7 +167,7 @@ def coarse_names(free: Collection[str]) -> tuple[str, ...]:
     return ("positions",) * ({"probe", "positions"} <= set(free)) + ("pupil",) * ("pupil" in free)
 
 
-def finer_fit(fit: Fit, name: str) -> Try:
+def finer_fit(fit: Fit, name: str) -> Stage:
     """Let all of a quantity change, if that fits better. A pupil gains far more entries by it."""
     keep = Better(CLEARLY if name == "pupil" else 1 - LEAST_GAIN / 2)
     return Try(partial(all_of, name), fit, keep, name="refinement", when=conditions.imperfect)

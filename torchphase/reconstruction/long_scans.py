@@ -60,8 +60,21 @@ def _unsettled_if_beaten(state: State, before: State | None, found: Finding | No
     return state.but(is_unsettled=is_beaten)
 
 
-def unsettled(state: State) -> State:
-    return state.but(is_unsettled=True)
+@dataclasses.dataclass(repr=False)
+class DescentIfBeaten(Series):
+    """A trial of which only the verdict is kept, unless it solves the problem.
+
+    It may win just by its further steps, while what it has set free drifts.
+    """
+
+    def run(self, state: State) -> State:
+        after = super().run(state)
+        if after.residual >= state.residual or not any(unsolved(after)):
+            return after
+        return state.waited(after).but(is_unsettled=True)
+
+    def describe(self) -> tuple[str, Sequence[Stage]]:
+        return "Call for descent if this wins", super().describe()[1]
 
 
 def needs_descent(state: State) -> list[bool]:
