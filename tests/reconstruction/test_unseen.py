@@ -9,6 +9,7 @@ from tests.reconstruction.scenes import microscope
 from torchphase.problem.base import Problem
 from torchphase.problem.frames import Frames
 from torchphase.problem.sensitivity import Jacobian
+from torchphase.refinement import gains
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchphase.ReconstructionWarning")
 
@@ -17,13 +18,17 @@ def attempt(seed, **options):
     return unseen.attempt(simulator.draw(seed, mild=True), **options)[0]
 
 
-def test_runaway_gains_get_a_note_and_its_advice_helps():
+def test_runaway_gains_get_a_note_and_its_advice_helps_as_the_ridge_does(monkeypatch):
     def is_cured(seed):
-        free = attempt(seed, refine=["pupil", "gains", "directions"])
+        everything = ["pupil", "gains", "directions"]
+        with monkeypatch.context() as patch:
+            patch.setattr(gains, "RIDGE", 0)
+            free = attempt(seed, refine=everything)
         if not any("gains have run away" in note for note in free["notes"]):
             return False
         assert not free["good"]
-        return attempt(seed, refine=["pupil", "directions"])["score"] < free["score"] / 2
+        cures = (attempt(seed, refine=names) for names in (["pupil", "directions"], everything))
+        return all(cure["score"] < free["score"] / 2 for cure in cures)
 
     assert any(map(is_cured, (740193, 740181, 740102)))
 

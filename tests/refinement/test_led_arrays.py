@@ -54,7 +54,7 @@ def test_unequal_exposures_are_found_sooner_than_by_descent(seed, monkeypatch):
         return (gains / exposures(op)).log().std()
 
     quick = miss()
-    monkeypatch.setattr(models, "slows_descent", lambda detector: False)
+    monkeypatch.setattr(models, "dark_frames", lambda detector: None)
     assert quick < min(0.05, miss() / 3)
 
 

@@ -148,16 +148,17 @@ class JointProblem(Problem):
         return misfit, modulus
 
     @torch.no_grad()
-    def _fit_gains(self, light: Tensor, index: int) -> None:
+    def _fit_gains(self, light: Tensor, index: int) -> Tensor:
         assert self.gains is not None
         rows = self.sweep.parts[index].rows
         counts = self._counts(light, rows)
         signal = counts if self.background is None else counts - self._counts(0 * light, rows)
         (model, modulus), (measured, _) = self._root(counts), self._root(self.intensity[index])
         weights = None if self._frame_weights is None else self._frame_weights[:, rows]
-        slope = signal.div_(modulus)
-        slope = slope if self.valid is None else slope.mul_(self.valid[index])
-        self.gains.correct(rows, slope, measured.sub_(model), weights)
+        slope, misfit = signal.div_(modulus), measured.sub_(model)
+        if self.valid is not None:
+            slope, misfit = slope.mul_(self.valid[index]), misfit.mul_(self.valid[index])
+        return self.gains.correct(rows, slope, misfit, weights)
 
     @contextlib.contextmanager
     def tracking(self) -> Iterator[list[Tensor]]:
@@ -195,7 +196,7 @@ class JointProblem(Problem):
             for index, part in enumerate(self.sweep.parts):
                 field, light = self._light(plane, index)
                 if self.gains is not None and not probing:
-                    self._fit_gains(light, index)
+                    loss += self._fit_gains(light, index)
                 counts = self._counts(light.requires_grad_(), part.rows)
                 with torch.no_grad():
                     misfit, modulus = self._compare(counts, index, probing, squares)

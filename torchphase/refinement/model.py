@@ -12,7 +12,7 @@ from torchphase.priors.combination import CombinedPrior, constraints_of
 from torchphase.problem.base import Problem
 from torchphase.problem.frames import Frames
 from torchphase.refinement.coarse import coarse_projection
-from torchphase.refinement.gains import EliminatedGains, slows_descent
+from torchphase.refinement.gains import EliminatedGains, dark_frames
 from torchphase.refinement.instrument import detached_copy, offered, placed, with_detector
 from torchphase.refinement.joint import JointProblem
 from torchphase.refinement.unknown import Unknown
@@ -58,15 +58,15 @@ class Model:
     ) -> JointProblem:
         """The problem in x and the named quantities. `at` gives the model for a point of it.
 
-        If it `eliminates`, gains that would slow descent follow the other unknowns.
+        If it `eliminates`, the gains of an LED array follow the other unknowns.
         """
         self._open(names)
         unknowns, gains = {}, None
         for name in names:
             quantity = self.quantities[name]
             leaf = quantity.write(placed(quantity.read(), quantity, self.frames))
-            if eliminates and name == "gains" and slows_descent(self.operator):
-                gains = EliminatedGains(leaf)
+            if eliminates and name == "gains" and (dark := dark_frames(self.operator)) is not None:
+                gains = EliminatedGains(leaf, self.nominal_value(name), dark)
                 continue
             unknowns[name] = Unknown(quantity, leaf, quantity.owner is self.operator)
             if name in coarse and (project := coarse_projection(name, quantity, self.x.real)):
