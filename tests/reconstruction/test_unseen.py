@@ -30,7 +30,7 @@ def test_runaway_gains_get_a_note_and_its_advice_helps_as_the_ridge_does(monkeyp
         cures = (attempt(seed, refine=names) for names in (["pupil", "directions"], everything))
         return all(cure["score"] < free["score"] / 2 for cure in cures)
 
-    assert any(map(is_cured, (740193, 740181, 740102)))
+    assert any(map(is_cured, (740181, 740193, 740102)))
 
 
 def test_a_misfit_that_follows_the_speckle_is_not_taken_for_hot_pixels():
