@@ -79,3 +79,12 @@ def test_a_wide_field_is_searched_where_it_has_detail(defocus):
     assert_near(part.measure(torch.ones(part.signal_shape))[4], torch.ones(part.frame_shape), 1e-5)
     found = tp.reconstruct(y, op, refine="defocus", max_iterations=140).operator.defocus
     assert abs(found - defocus) < 1e-5
+
+
+def test_a_refinement_that_is_cut_off_says_so_however_well_it_fits():
+    y, op = microscope(0, 5)
+    y = y * exposures(op)[:, None, None]
+    history = tp.reconstruct(y, op, refine="gains").history
+    limit = int((history < 1e-3).nonzero()[0] / 0.9) + 2
+    result = tp.reconstruct(y, op, refine="gains", max_iterations=limit)
+    assert result.residual < 1.5e-3 and "max_iterations" in result.notes[0]

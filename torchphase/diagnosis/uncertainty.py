@@ -69,7 +69,8 @@ def _weigh(state: State, cases: list[Evidence]) -> None:
     for case, (error, times, fine, bent) in zip(cases, table, strict=True):
         sample, case.over_noise, case.is_bent = case.sample, times, bool(bent)
         case.error = min(max(case.error, error), math.sqrt(2))
-        is_short = is_cut_off(state, sample) and sample.residual > harmless
+        # However well it fits, an instrument that was still moving is not calibrated.
+        is_short = state.is_unsettled or (is_cut_off(state, sample) and sample.residual > harmless)
         case.misfits = not fine or is_short or sample.status == Status.DIVERGED
 
 
