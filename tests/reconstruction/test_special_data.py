@@ -59,6 +59,7 @@ def test_ptychography_with_a_known_probe(near):
     assert tp.relative_error(tp.reconstruct(op.measure(x), op).x[lit], x[lit]) < 1e-3
 
 
+@pytest.mark.filterwarnings("ignore:The run ended at its limit of 300")
 def test_refining_a_wrong_probe_leaves_the_callers_operator_alone():
     op, x, _ = scan()
     guess = scan(curvature=0.03)[0]

@@ -42,3 +42,6 @@ if __name__ == "__main__":
     trainer.predict(PhaseRetrievalModule(), one_file, return_predictions=False)
     assert trainer.callbacks[0].failures == 0
     torch.save({"states": states, "written": written}, f"rank{trainer.global_rank}.pt")
+    # Gloo's threads can abort a process that exits while its group is alive.
+    torch.distributed.barrier()
+    torch.distributed.destroy_process_group()
