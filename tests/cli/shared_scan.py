@@ -32,6 +32,20 @@ for options in ({}, {"prior": tp.TotalVariation(0.01)}, watched):
     assert tp.relative_error(shared.x, alone.x, 2) < 1e-3, options
     assert abs(shared.residual / alone.residual - 1) < 1e-2
 torch.testing.assert_close(shared.operator.gains, alone.operator.gains, rtol=1e-3, atol=0)
+# So are the epochs of an LED array, which its search precedes.
+moved = tp.FourierPtychography((16, 16), directions * 1.01, defocus=1e-5, **lens)
+moved.block_entries = array.block_entries
+shared, alone = (
+    tp.reconstruct(
+        y,
+        moved,
+        refine=["pupil", "directions", "gains"],
+        distributed=own,
+        callback=lambda now: now.iteration == 62,
+    )
+    for own in (True, False)
+)
+assert "passes" in shared.stages and tp.relative_error(shared.x, alone.x, 2) < 1e-2
 with pytest.raises(ValueError, match="cannot be shared"):
     tp.reconstruct(y, array, tp.Kaczmarz(), distributed=True)
 

@@ -189,7 +189,6 @@ def test_refinement_brings_an_led_across_the_edge_of_the_aperture():
         with warnings.catch_warnings(category=tp.ReconstructionWarning, action="ignore"):
             found = tp.reconstruct(y, model, refine=["directions"], max_iterations=40).operator
         crossed += found.directions[14].norm() < 0.1
-        assert found._widened is None
     assert crossed >= 2
 
 

@@ -9,7 +9,6 @@ from tests.reconstruction.scenes import microscope
 from torchphase.problem.base import Problem
 from torchphase.problem.frames import Frames
 from torchphase.problem.sensitivity import Jacobian
-from torchphase.refinement import gains
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchphase.ReconstructionWarning")
 
@@ -18,19 +17,9 @@ def attempt(seed, **options):
     return unseen.attempt(simulator.draw(seed, mild=True), **options)[0]
 
 
-def test_runaway_gains_get_a_note_and_its_advice_helps_as_the_ridge_does(monkeypatch):
-    def is_cured(seed):
-        everything = ["pupil", "gains", "directions"]
-        with monkeypatch.context() as patch:
-            patch.setattr(gains, "RIDGE", 0)
-            free = attempt(seed, refine=everything)
-        if not any("gains have run away" in note for note in free["notes"]):
-            return False
-        assert not free["good"]
-        cures = (attempt(seed, refine=names) for names in (["pupil", "directions"], everything))
-        return all(cure["score"] < free["score"] / 2 for cure in cures)
-
-    assert any(map(is_cured, (740181, 740193, 740102)))
+def test_the_gains_of_an_led_array_do_not_run_away_with_errors_of_the_model():
+    records = [attempt(seed, refine=["pupil", "gains", "directions"]) for seed in (740181, 740193)]
+    assert all(record["kind"] == "leds" and record["score"] < 0.55 for record in records)
 
 
 def test_a_misfit_that_follows_the_speckle_is_not_taken_for_hot_pixels():

@@ -8,6 +8,7 @@ import torchphase as tp
 from tests.cases import assert_near, normal
 from tests.reconstruction.scenes import LENS, microscope, texture
 from torchphase.problem.frames import Frames
+from torchphase.refinement import instrument
 from torchphase.refinement import model as models
 from torchphase.refinement.subsets import central_part
 
@@ -54,7 +55,8 @@ def test_unequal_exposures_are_found_sooner_than_by_descent(seed, monkeypatch):
         return (gains / exposures(op)).log().std()
 
     quick = miss()
-    monkeypatch.setattr(models, "dark_frames", lambda detector: None)
+    for module in models, instrument:
+        monkeypatch.setattr(module, "led_array", lambda detector: None)
     assert quick < min(0.05, miss() / 3)
 
 
@@ -84,7 +86,6 @@ def test_a_wide_field_is_searched_where_it_has_detail(defocus):
 def test_a_refinement_that_is_cut_off_says_so_however_well_it_fits():
     y, op = microscope(0, 5)
     y = y * exposures(op)[:, None, None]
-    history = tp.reconstruct(y, op, refine="gains").history
-    limit = int((history < 1e-3).nonzero()[0] / 0.9) + 2
-    result = tp.reconstruct(y, op, refine="gains", max_iterations=limit)
-    assert result.residual < 1.5e-3 and "max_iterations" in result.notes[0]
+    runs = (tp.reconstruct(y, op, refine="gains", max_iterations=n) for n in range(15, 60, 5))
+    result = next(run for run in runs if run.residual < 1e-3)
+    assert result.status == "out of iterations" and "max_iterations" in result.notes[0]

@@ -60,7 +60,6 @@ UNIQUENESS: Sequence[Check] = (
 )
 DOUBTS: Sequence[Check] = (
     model.raster_mesh,
-    model.runaway_gains,
     uniqueness.rival_pictures,
     uniqueness.ill_conditioning,
 )

@@ -13,7 +13,6 @@ from torchphase.diagnosis.evidence import TRIAL_STEPS, Evidence, Finding, on_a_p
 from torchphase.diagnosis.uncertainty import POOR_PICTURE
 from torchphase.diagnosis.uniqueness import cure
 from torchphase.operators.base import mixes_at_random
-from torchphase.operators.planes import resize_about_center
 from torchphase.priors.combination import without_denoisers
 from torchphase.problem.blocks import each
 from torchphase.problem.misfit import SMALL_SHARE
@@ -95,23 +94,6 @@ def _share_inside(evidence: Evidence) -> float:
     inside[tuple(slice(size // 7, size - size // 7) for size in shape)] = 1
     middle = each(torch.mul, squares, problem.sweep.split(inside / inside.mean()))
     return float(ratio(middle.total(), squares.total()).sqrt())
-
-
-def runaway_gains(evidence: Evidence) -> Finding | None:
-    """Gains of dark-field frames have fallen towards zero, and x has grown to make up for them."""
-    path = evidence.operator._scan_path
-    if "gains" not in evidence.state.refined or not (path and hasattr(path.scan, "passband")):
-        return None
-    spectrum, passband = power(path.scan.before_parts(evidence.sample.x)), path.scan.passband()
-    passed = (resize_about_center(spectrum, passband.shape) * passband.to(spectrum.device)).sum()
-    if not passed < spectrum.sum() / 3:
-        return None
-    return Finding(
-        "The refined gains have run away: most of the picture's light is in detail that the "
-        "objective does not pass, which is likely false. Divide each frame by its exposure, and "
-        'refine without the gains: refine=["pupil", "directions"] (--refine pupil,directions).',
-        error=1.0,
-    )
 
 
 def halves_disagree(evidence: Evidence) -> Finding | None:

@@ -153,20 +153,30 @@ class Frames:
         """The pixels that every `without` so far has left out, if any."""
         return reduce(torch.logical_or, masks) if (masks := self._hidden_masks()) else None
 
+    def picked(self, rows: Sequence[int]) -> tuple[Tensor, Tensor | None]:
+        """`block`, for frames in any order. y is a copy."""
+        reader = copy.copy(self)
+        if isinstance(self._y, LazyFrames):
+            reader._y = self._y._within(range(0))  # single frames, without their chunks
+        blocks = [reader.block(slice(row, row + 1)) for row in rows]
+        y = torch.cat([own for own, _ in blocks], 1)
+        if all(valid is None for _, valid in blocks):
+            return y, None
+        masks = [torch.ones_like(own, dtype=torch.bool) if v is None else v for own, v in blocks]
+        return y, torch.cat([mask.expand(len(y), *mask.shape[1:]) for mask in masks], 1)
+
     def subset(self, rows: Sequence[int]) -> "Frames":
         """A few of the frames, in memory on every process. Each sends those that are its own."""
         shape = (2, len(self), len(rows), *self.shape[1:])
         both = torch.zeros(shape, dtype=self.dtype, device=self.device)
-        reader, has_gaps = copy.copy(self), False
-        if isinstance(self._y, LazyFrames):
-            reader._y = self._y._within(range(0))  # single frames, without their chunks
-        for place, row in enumerate(rows):
-            if row in self.team.share(self.shape[0]):
-                y, valid = reader.block(slice(row, row + 1))
-                both[0, :, place], both[1, :, place] = y[:, 0], 1 if valid is None else valid[:, 0]
-                has_gaps |= valid is not None
+        own = [place for place, row in enumerate(rows) if row in self.team.share(self.shape[0])]
+        valid = None
+        if own:
+            y, valid = self.picked([rows[place] for place in own])
+            trusted = torch.ones_like(y) if valid is None else valid.to(y.dtype)
+            both.index_copy_(2, torch.tensor(own).to(self.device), torch.stack([y, trusted]))
         y, trusted = self.team.sum(both)
-        return self._like(y.clone(), trusted > 0 if self.team.any(has_gaps) else None)
+        return self._like(y.clone(), trusted > 0 if self.team.any(valid is not None) else None)
 
     def mapped(self, change: Callable[[Tensor], Tensor]) -> "Frames":
         """Other intensities in the same pixels, such as the squares of these."""

@@ -9,7 +9,8 @@ from functools import partial
 from torchphase.operators.base import Operator, mixes_at_random
 from torchphase.priors.combination import without_denoisers
 from torchphase.problem.outliers import outstanding_frames
-from torchphase.reconstruction import conditions, long_scans, recipes, starts
+from torchphase.reconstruction import conditions, led_arrays, long_scans, recipes
+from torchphase.reconstruction.conditions import ahead, has_free
 from torchphase.reconstruction.fit import Fit
 from torchphase.reconstruction.long_scans import can_descend, needs_descent
 from torchphase.reconstruction.request import Request, altered, plain_solver
@@ -35,9 +36,9 @@ from torchphase.reconstruction.trial import (
 )
 from torchphase.refinement import instrument
 from torchphase.refinement.descent import JointDescent
-from torchphase.refinement.epoch import SEQUENTIAL
 from torchphase.refinement.epochs import Epochs
 from torchphase.refinement.position_search import place_anew
+from torchphase.refinement.scan_epoch import ScanEpoch
 from torchphase.refinement.subsets import is_long_scan
 from torchphase.solvers.smoothed import SmoothedSolver
 
@@ -65,7 +66,7 @@ def calibration(request: Request) -> Stage:
         Series([fit], name="refinement", when=is_rough) if "pupil" in free else None,
         position_search(fit) if any(choices[name].jumps for name in free) else None,
         Series([recipes.escape(request, fit), other_forms(fit)], when=has_free_quantities),
-        sharp_edge(fit),
+        led_arrays.escape(request, fit) if _is_an_array(detector, free) else None,
     ]
     is_long = is_long_scan(detector) and _owns(detector, free)
     if is_long:
@@ -90,7 +91,7 @@ def long_scan(
     request: Request, fit: Fit, tried: Sequence[str], descent: Stage
 ) -> list[Stage | None]:
     """Epochs, with the choice of quantities and the fit of any others on a part in between."""
-    epochs, few = long_scans.epochs(request), set(fit.free) - {*SEQUENTIAL, "defocus"}
+    epochs, few = long_scans.epochs(request), set(fit.free) - {*ScanEpoch.fits, "defocus"}
     on_part = partial(long_scans.on_the_worst_part, request)
     short = JointDescent(long_scans.DESCENT_STEPS)
     stages: list[Stage | None] = [_early_epochs(request) if tried or few else None]
@@ -120,15 +121,19 @@ def reshaping(epochs: Fit) -> Stage:
 
 
 def _owns(detector: Operator, free: Collection[str]) -> bool:
-    """Whether any probe and positions that are free are those of the scan itself."""
+    """Whether any free probe, pupil, positions and directions are those of the scan itself."""
     choices, path = instrument.offered(detector), detector._scan_path
-    names = {"probe", "positions"}.intersection(free)
+    names = {"probe", "positions", "pupil", "directions"}.intersection(free)
     return path is not None and all(choices[name].owner is path.scan for name in names)
 
 
+def _is_an_array(detector: Operator, free: Collection[str]) -> bool:
+    return instrument.led_array(detector) is not None and _owns(detector, free)
+
+
 def _early_epochs(request: Request) -> Stage:
-    epochs = Epochs(WARM_UP_STEPS + 2, request.goal.tolerance, shrinking=3)
-    return Fit(epochs, SEQUENTIAL, share=1 / 3, name="passes")
+    epochs = Epochs(WARM_UP_STEPS + 2, request.goal.tolerance, shrinking=led_arrays.FEW_EPOCHS)
+    return Fit(epochs, ScanEpoch.fits, share=1 / 3, name="passes")
 
 
 def first_picture(request: Request) -> Stage:
@@ -144,7 +149,7 @@ def first_picture(request: Request) -> Stage:
 
 
 def warm_up(request: Request, free: Sequence[str]) -> Stage | None:
-    """rPIE for a probe that is only a guess. Otherwise descent on what x cannot do without."""
+    """Epochs for a guessed probe or an LED array. Otherwise descent on what x cannot do without."""
     detector = instrument.with_detector(request.operator)
     choices, is_guessed = instrument.offered(detector), request.reading.is_probe_guessed
     if "probe" in free and is_guessed and _owns(detector, free) and detector.mode_axis is None:
@@ -152,12 +157,12 @@ def warm_up(request: Request, free: Sequence[str]) -> Stage | None:
     leaders = [name for name in free if choices[name].leads]
     if len(leaders) == len(free):
         return None
-    descent = JointDescent(WARM_UP_STEPS - 2)
-    if "gains" in leaders or "gains" not in free:
-        return Fit(descent, leaders, share=1 / 3, name="refinement")
-    # Under very unequal exposures x hardly fits better without them, and forms vortices instead.
-    fit, keep = Fit(descent, leaders), Better(CLEARLY)
-    return Try(starts.the_estimate, fit, keep, share=1 / 3, name="refinement")
+    if not _is_an_array(detector, free):
+        return Fit(JointDescent(WARM_UP_STEPS - 2), leaders, share=1 / 3, name="refinement")
+    # Held-out pixels judge the pupil while it is smooth.
+    is_chosen = "pupil" in free and "auto" not in request.refine
+    finer = finer_fit(led_arrays.epochs(request), "pupil") if is_chosen else None
+    return led_arrays.warm_up(request, finer)
 
 
 def coarse_names(free: Collection[str]) -> tuple[str, ...]:
@@ -207,12 +212,6 @@ def other_forms(fit: Fit) -> Stage:
     )
 
 
-def sharp_edge(fit: Fit) -> Stage:
-    """While LEDs move, the aperture's edge is soft. The other quantities must suit the true one."""
-    rest = tuple(name for name in fit.free if name != "directions")
-    return roughly(Fit(fit.solver, rest, name="refinement", when=has_moved_leds))
-
-
 def finish(request: Request, is_done: bool) -> Stage:
     """The solver with its whole prior, from the refined x. Epochs may have done its work."""
     solver = request.solver
@@ -227,24 +226,12 @@ def has_free_quantities(state: State) -> list[bool]:
     return [bool(state.free)] * len(state)
 
 
-def has_free(names: Collection[str], state: State) -> list[bool]:
-    return [any(name in state.free for name in names)] * len(state)
-
-
 def is_rough(state: State) -> list[bool]:
     return [bool(state.free) and "pupil" in state.coarse] * len(state)
 
 
-def has_moved_leds(state: State) -> list[bool]:
-    return ["directions" in state.free and len(state.free) > 1] * len(state)
-
-
 def refined(state: State) -> list[bool]:
     return [bool(state.refined)] * len(state)
-
-
-def ahead(state: State) -> list[bool]:
-    return [state.target is not None and state.residual < state.target] * len(state)
 
 
 def set_free(names: tuple[str, ...], state: State) -> State:

@@ -1,5 +1,7 @@
 """Which samples a stage can help. Each condition gives a flag for every sample of a state."""
 
+from collections.abc import Collection
+
 from torchphase.problem.misfit import summarise
 from torchphase.problem.outliers import OUTSTANDING, outstanding_frames
 from torchphase.reconstruction.result import Status
@@ -28,6 +30,16 @@ def nearly_solved(state: State) -> list[bool]:
     """Unsolved, but close."""
     pairs = zip(state.samples, unfitted(state), strict=True)
     return [is_unfitted and sample.residual < NEARLY_SOLVED for sample, is_unfitted in pairs]
+
+
+def has_free(names: Collection[str], state: State) -> list[bool]:
+    """Some of these quantities are being fitted."""
+    return [any(name in state.free for name in names)] * len(state)
+
+
+def ahead(state: State) -> list[bool]:
+    """In a trial, the candidate has reached what it must."""
+    return [state.target is not None and state.residual < state.target] * len(state)
 
 
 def imperfect(state: State) -> list[bool]:

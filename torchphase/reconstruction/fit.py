@@ -54,8 +54,7 @@ class Fit(Stage):
     def _together(self, state: State, solver: JointSolver) -> State:
         """One fit for all the samples and the instrument that they share."""
         model, names = state.model(), [name for name in state.free if name in self.free]
-        # Exact gains would soak up the errors for which held-out pixels judge other quantities.
-        problem = model.joint_problem(names, state.coarse, eliminates=state.frames.hidden is None)
+        problem = model.joint_problem(names, state.coarse, eliminates=True)
         goal = state.run.goal
         history: list[list[float]] = []
         course: list[float] = []  # the same, over all the samples

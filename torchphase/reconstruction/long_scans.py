@@ -12,8 +12,8 @@ from torchphase.reconstruction.stages import Apply, Series, Stage, unsolved
 from torchphase.reconstruction.state import State
 from torchphase.reconstruction.trial import CLEARLY, hold_out_pixels
 from torchphase.refinement.descent import JointDescent
-from torchphase.refinement.epoch import SEQUENTIAL
 from torchphase.refinement.epochs import Epochs
+from torchphase.refinement.scan_epoch import ScanEpoch
 from torchphase.refinement.subsets import has_parts, neighbours
 
 # Epochs that have not settled by then hand over to descent.
@@ -24,7 +24,7 @@ DESCENT_STEPS = 15
 
 def epochs(request: Request) -> Fit:
     """Until the picture has stopped improving."""
-    return Fit(Epochs(MOST_EPOCHS, request.goal.tolerance), SEQUENTIAL, name="passes")
+    return Fit(Epochs(MOST_EPOCHS, request.goal.tolerance), ScanEpoch.fits, name="passes")
 
 
 def trial_of_descent(free: Collection[str] = ()) -> Stage:
@@ -112,7 +112,7 @@ def with_few_numbers(state: State, before: State | None, found: Finding | None) 
     for name in state.free:
         if name not in found.free:
             model.reset(name)
-        elif name not in SEQUENTIAL:
+        elif name not in ScanEpoch.fits:
             model.quantities[name].write(found.value(name, model))
     model.rescale()
     return state.with_model(model).but(free=found.free)

@@ -35,9 +35,11 @@ UNSOLVED_ERROR = 2.5
 Until = Callable[[Sequence[float]], bool]
 
 
-def has_stalled(history: Sequence[float], improvement: float = IMPROVEMENT) -> bool:
+def has_stalled(
+    history: Sequence[float], improvement: float = IMPROVEMENT, patience: int = PATIENCE
+) -> bool:
     """Whether the last steps have gained less than a share of the residual."""
-    return len(history) > PATIENCE and history[-1] > (1 - improvement) * history[-1 - PATIENCE]
+    return len(history) > patience and history[-1] > (1 - improvement) * history[-1 - patience]
 
 
 def is_decided(history: Sequence[float], target: float, left: int) -> bool:

@@ -35,4 +35,4 @@ def coarse_projection(name: str, quantity: Refinable, like: Tensor) -> Projectio
 def _projection(columns: Tensor, like: Tensor) -> Projection:
     """Onto the span of the columns (N, K), for N pairs of numbers."""
     basis = torch.linalg.qr(columns).Q.to(like.dtype).to(like.device)
-    return lambda change: (basis @ (basis.T @ change.view(len(basis), -1))).flatten()
+    return lambda change: (change.view(len(basis), -1).T @ basis @ basis.T).T.flatten()

@@ -1,4 +1,4 @@
-"""Sequential epochs on a scan. Each costs about two sweeps, and does the work of five or ten.
+"""Sequential epochs on a scan or an LED array. Each does the work of five or ten steps of descent.
 
 Full steps find the picture soonest, but leave the last frames' noise in it. So they shrink once the
 picture only jitters from epoch to epoch, which is long after the residual has levelled.
@@ -13,11 +13,11 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchphase._tensors import power, ratio, root
+from torchphase.refinement.array_epoch import ArrayEpoch
 from torchphase.refinement.descent import JointSolver
-from torchphase.refinement.epoch import Epoch
 from torchphase.refinement.joint import JointProblem
+from torchphase.refinement.scan_epoch import ScanEpoch
 from torchphase.refinement.smooth_phase import extra_steps, extra_turn
-from torchphase.solvers.amplitude_loss import BACKGROUND
 from torchphase.solvers.base import Iterate
 
 MOMENTUM = 0.8
@@ -47,7 +47,7 @@ class EpochState(Iterate):
 
     residual: Tensor
     previous: Tensor
-    light: Tensor
+    light: Tensor | None = None
     extra: Tensor | None = None
     trust: float = 1.0
     pictures: tuple[Tensor, Tensor] | None = None
@@ -57,25 +57,30 @@ class EpochState(Iterate):
 
 
 class Epochs(JointSolver):
-    """rPIE on x and on any of the probe, the positions and the gains. A step is one epoch.
+    """Fits x and what a `ScanEpoch` or an `ArrayEpoch` fits. A step is one epoch.
 
     Args:
         tolerance: the residual that is wanted, so that the steps can shrink in time.
         shrinking: the most epochs with shrinking steps.
+        resumes: x has taken shape already, so the first epoch need not be a special one.
     """
 
     def __init__(
-        self, iterations: int, tolerance: float, shrinking: int = SHRINKING_EPOCHS
+        self,
+        iterations: int,
+        tolerance: float,
+        shrinking: int = SHRINKING_EPOCHS,
+        resumes: bool = False,
     ) -> None:
         super().__init__(iterations)
-        self.tolerance, self.shrinking = tolerance, shrinking
+        self.tolerance, self.shrinking, self.resumes = tolerance, shrinking, resumes
 
     def is_finished(self, state: EpochState) -> bool:
         return state.is_finished
 
     def start(self, problem: Any, z: Tensor) -> EpochState:
         residual = problem.residuals(problem.unpack(z))
-        return EpochState(z, residual, z, _own_light(problem))
+        return EpochState(z, residual, z)
 
     def after_a_stall(self, state: EpochState) -> EpochState:
         return dataclasses.replace(state, shrunk=state.shrunk or 0)
@@ -86,7 +91,7 @@ class Epochs(JointSolver):
         forced = index + 1 + shrinking - self.iterations
         shrunk = None if state.shrunk is None else state.shrunk + 1
         scale = SHRINKAGE ** (SHRINKING_EPOCHS * max(shrunk or 0, forced) / max(shrinking, 4))
-        after, z, drifts = _epoch(problem, state, index, scale)
+        after, z, drifts = _epoch(problem, state, index + self.resumes, scale)
         worst, earlier = float(after.residual.max()), float(state.residual.max())
         is_level = index >= REMEMBERED_EPOCHS and abs(worst - earlier) < NOTICEABLE * earlier
         is_enough = not drifts or worst < STEP_NOISE * self.tolerance
@@ -105,20 +110,24 @@ class Epochs(JointSolver):
 def _epoch(
     problem: JointProblem, state: EpochState, index: int, scale: float
 ) -> tuple[EpochState, Tensor, bool]:
-    """The state after one epoch with momentum, its signals, and whether the picture drifts."""
+    """The state after one epoch with momentum, its signals, and whether the picture drifts.
+
+    It may edit the z of the given state, which serves only as the next `previous`.
+    """
     momentum = min(MOMENTUM, max(state.streak - 1, 0) / (state.streak + 2))
     ahead = state.z.lerp(state.previous, -momentum)
     lowest = problem.lowest(state.z)
     z = problem.unpack(ahead if lowest is None else ahead.clamp_min_(lowest))  # a view
     # The light changes with the probe: fast at first, and then hardly.
     is_due = index.bit_count() == 1
-    light = _own_light(problem) if is_due and problem.names else state.light
+    is_array = problem.operator.traits().dark_field
+    epoch = (ArrayEpoch if is_array else ScanEpoch)(problem, index, scale, state.residual)
+    light = epoch.own_light() if state.light is None or (is_due and problem.names) else state.light
     team = problem.frames.team
     whole = team.sum(light.clone()) if team.size > 1 else light
-    extra = extra_steps(problem, z, whole) if is_due else state.extra
-    level = BACKGROUND * state.residual.T.square() + problem.headroom
+    extra = extra_steps(problem, z, whole) if is_due and not is_array else state.extra
     before = None if extra is None else z.clone()
-    squares = Epoch(problem, z, scale, level, light).run(index)
+    squares = epoch.run(z, light)
     if before is not None and extra is not None:
         # These shrink less than the steps, or the smooth phase would freeze with its jitter.
         turn = extra_turn(z, before, whole, extra * (state.trust / scale**0.5))
@@ -133,16 +142,6 @@ def _epoch(
     streak, trust = (1, state.trust / 2) if has_risen else (state.streak + 1, state.trust)
     problem.repack(ahead)
     return EpochState(ahead, residual, state.z, light, extra, trust, pictures, streak), z, drifts
-
-
-def _own_light(problem: JointProblem) -> Tensor:
-    scan = problem.operator._scan_path.scan
-    aperture, total = scan.aperture(), None
-    light, place = power(aperture).sum(0), scan._placed(aperture)
-    for part in problem.sweep.parts:
-        run = place(part.rows)
-        total = run.add_windows(light.expand(len(run), *light.shape), total)
-    return total  # type: ignore[return-value]
 
 
 def _drift(

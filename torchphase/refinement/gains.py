@@ -13,49 +13,44 @@ import torch
 from torch import Tensor
 
 from torchphase._tensors import ratio
-from torchphase.operators.base import Operator
-from torchphase.operators.fourier_ptychography import FourierPtychography
-from torchphase.operators.lengths import as_double
 from torchphase.problem.sweep import Sweep
 
-# A gain that is e² from the others costs this share of its frame's loss.
-RIDGE = 0.5
-
-
-def dark_frames(detector: Operator) -> Tensor | None:
-    """Which frames (J,) of an LED array are dark; None unless each block holds whole frames."""
-    path, stage = detector._scan_path, detector.detector_stage()
-    if not (path and isinstance(array := path.scan, FourierPtychography)):
-        return None
-    if detector.measurement_shape[:-2] != (len(array.directions),) or (
-        stage and not stage.keeps_rows
-    ):
-        return None
-    return array.directions.detach().norm(dim=1) > float(
-        as_double(array.numerical_aperture).detach()
-    )
+# A gain that is e times that of its peers costs half as much as its frame's misfit.
+RIDGE = 2.0
+# A frame's peers are this share of the frames, and at least so many.
+PEERS, FEWEST_PEERS = 1 / 8, 5
+# On √gain in one step, since a frame that x does not light yet would get an infinite gain.
+LARGEST_FACTOR = 10
 
 
 class EliminatedGains:
-    """The gains (J,) that minimise the loss plus ½·RIDGE·Σ (squared misfit of a dark frame)·t².
+    """The gains (J,) that minimise the loss plus ½·RIDGE·Σ (squared misfit of a frame)·t².
 
-    t is log √(gain/nominal), less its median over the dark frames, since these are often exposed
-    far longer than the bright ones. Without that term a frame that fits badly would let its gain
-    fall to zero, while the detail that only it sees grew without bound.
+    t is log √(gain/nominal), less its median over the LEDs at about the same angle, since outer
+    ones are dimmer and often exposed far longer. Without that term a frame that fits badly would
+    let its gain fall to zero, while the detail that only it sees grew without bound.
+
+    Args:
+        slopes: (J,), how far each LED is from the axis.
 
     Attributes:
         values: the very tensor that the detector uses.
     """
 
-    def __init__(self, values: Tensor, nominal: Tensor, is_dark: Tensor) -> None:
-        self.values = values.detach()
+    def __init__(self, values: Tensor, nominal: Tensor, slopes: Tensor) -> None:
+        self.values, count = values.detach(), len(values)
         self._best, self._lowest = self.values.clone(), self.values.new_full((1,), math.inf)
         self._squares, self._ridge = torch.zeros_like(self._best), torch.zeros_like(self._best)
-        self._centre = _log_root(nominal.to(self.values))
-        self._dark = is_dark.cpu().nonzero()[:, 0].to(values.device)
+        self._centre = self._nominal = _log_root(nominal.to(self.values))
+        order = slopes.cpu().argsort(stable=True)
+        width = min(count, max(FEWEST_PEERS, int(PEERS * count)))
+        firsts = (order.argsort() - width // 2).clamp(0, count - width)
+        self._peers = order.unfold(0, width, 1)[firsts].to(values.device)
 
-    def correct(self, rows: slice, slope: Tensor, misfit: Tensor, weights: Tensor | None) -> Tensor:
-        """A Gauss-Newton step on √gain of K frames. Returns their part of the added term.
+    def correct(
+        self, rows: slice | Tensor, slope: Tensor, misfit: Tensor, weights: Tensor | None
+    ) -> Tensor:
+        """A Gauss-Newton step on √gain of K frames. Returns the factors (K,) on their gains.
 
         Args:
             slope: of the modelled amplitudes (B, K·pixels) in log √gain.
@@ -68,17 +63,25 @@ class EliminatedGains:
         pull, curvature, squares = (sums if weights is None else sums * weights).sum(1)
         self._squares[rows] = (squares - pull * ratio(pull, curvature)).relu()
         step = ratio(pull - ridge * (_log_root(gains) - centre), curvature + ridge)
-        # A frame that x does not light yet would get an infinite gain.
-        gains.mul_((1 + step).clamp_(0.5, 2).square_())
-        return (ridge * (_log_root(gains) - centre).square()).sum() / 2
+        factors = (1 + step).clamp_(1 / LARGEST_FACTOR, LARGEST_FACTOR).square_()
+        self.values[rows] = gains * factors
+        return factors
 
-    def settle(self, sweep: Sweep, loss: Tensor) -> None:
-        """After a sweep: take in the other processes' gains, and keep those of the best point."""
+    def penalty(self) -> Tensor:
+        """The added term."""
+        return (self._ridge * (_log_root(self.values) - self._centre).square()).sum() / 2
+
+    def share(self, sweep: Sweep) -> None:
+        """After a pass over the frames, take in what the other processes have found."""
         if sweep.team.size > 1:
-            own = torch.zeros_like(self.values)
+            both = torch.stack([self.values, self._squares])
+            own = torch.zeros_like(both)
             for part in sweep.parts:
-                own[part.rows] = self.values[part.rows]
-            self.values.copy_(sweep.team.sum(own))
+                own[:, part.rows] = both[:, part.rows]
+            self.values[:], self._squares = sweep.team.sum(own)
+
+    def remember(self, loss: Tensor) -> None:
+        """Keep the gains if this loss, (1, 1), is the lowest so far."""
         self._best = torch.where(loss[0] <= self._lowest, self.values, self._best)
         self._lowest = torch.fmin(self._lowest, loss[0])
 
@@ -86,10 +89,18 @@ class EliminatedGains:
         """Go back to the best point, whose loss is about to be defined anew."""
         self.values.copy_(self._best)
         self._lowest.fill_(math.inf)
-        if count := len(self._dark):
-            self._ridge[self._dark] = RIDGE * self._squares[self._dark]
-            offsets = (_log_root(self.values) - self._centre)[self._dark]
-            self._centre = self._centre + offsets.sort().values[count // 2]
+        self._centre = self._nominal
+        self.anchor()
+
+    def anchor(self) -> None:
+        """Weigh the added term anew. Its medians stay those of the first call since a `restart`.
+
+        The noise of sequential steps always asks for lower gains, which would then slide for ever.
+        """
+        self._best, self._ridge = self.values.clone(), RIDGE * self._squares
+        if self._centre is self._nominal:
+            offsets = (_log_root(self.values) - self._nominal)[self._peers].sort().values
+            self._centre = self._nominal + offsets[:, offsets.shape[1] // 2]
 
     @contextlib.contextmanager
     def at_their_best(self) -> Iterator[None]:

@@ -8,7 +8,9 @@ from torch import Tensor, nn
 
 from torchphase.operators.base import Operator
 from torchphase.operators.detector import Detector
+from torchphase.operators.fourier_ptychography import FourierPtychography
 from torchphase.operators.refinable import Refinable
+from torchphase.operators.wrapper import overrides
 from torchphase.problem.frames import Frames
 
 
@@ -31,6 +33,16 @@ def detached_copy(operator: Operator) -> Operator:
 def with_detector(operator: Operator) -> Detector:
     """The operator behind a detector, which does nothing until it has gains or a background."""
     return operator if isinstance(operator, Detector) else Detector(operator)
+
+
+def led_array(operator: Operator) -> FourierPtychography | None:
+    """The LED array in an operator, if it is the library's own and each frame is one LED's."""
+    path, stage = operator._scan_path, operator.detector_stage()
+    if not (path and isinstance(array := path.scan, FourierPtychography)):
+        return None
+    is_whole = operator.measurement_shape[:-2] == (len(array.directions),)
+    is_plain = not (operator.batched_samples or overrides(array, "aperture", "corners", "passband"))
+    return array if is_whole and is_plain and (stage is None or stage.keeps_rows) else None
 
 
 def offered(detector: Operator) -> dict[str, Refinable]:

@@ -148,7 +148,7 @@ class JointProblem(Problem):
         return misfit, modulus
 
     @torch.no_grad()
-    def _fit_gains(self, light: Tensor, index: int) -> Tensor:
+    def _fit_gains(self, light: Tensor, index: int) -> None:
         assert self.gains is not None
         rows = self.sweep.parts[index].rows
         counts = self._counts(light, rows)
@@ -158,7 +158,7 @@ class JointProblem(Problem):
         slope, misfit = signal.div_(modulus), measured.sub_(model)
         if self.valid is not None:
             slope, misfit = slope.mul_(self.valid[index]), misfit.mul_(self.valid[index])
-        return self.gains.correct(rows, slope, misfit, weights)
+        self.gains.correct(rows, slope, misfit, weights)
 
     @contextlib.contextmanager
     def tracking(self) -> Iterator[list[Tensor]]:
@@ -196,7 +196,7 @@ class JointProblem(Problem):
             for index, part in enumerate(self.sweep.parts):
                 field, light = self._light(plane, index)
                 if self.gains is not None and not probing:
-                    loss += self._fit_gains(light, index)
+                    self._fit_gains(light, index)
                 counts = self._counts(light.requires_grad_(), part.rows)
                 with torch.no_grad():
                     misfit, modulus = self._compare(counts, index, probing, squares)
@@ -215,7 +215,9 @@ class JointProblem(Problem):
             penalty, pull_back = self._penalty.evaluate(z)
             loss, gradient = loss + penalty, gradient + pull_back
         if self.gains is not None and not probing:
-            self.gains.settle(self.sweep, loss)
+            self.gains.share(self.sweep)
+            loss = loss + self.gains.penalty()
+            self.gains.remember(loss)
         pieces = [u.flattened(total, vector) for u, total in zip(self.unknowns, sums, strict=True)]
         residuals = root(ratio(squares, self.energy)).T
         return loss, torch.cat([real_pairs(gradient).flatten(), *pieces])[None], residuals

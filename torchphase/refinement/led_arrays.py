@@ -32,9 +32,9 @@ def small_field(
 ) -> tuple[FourierPtychography, Frames]:
     """Some LEDs of an array, on the tile of the field that has the most detail."""
     lengths: dict[str, Any] = {name: float(getattr(whole, name)) for name in whole._lengths}
-    # The aperture's radius in pixels of the spectrum is the field's side in units of λ/NA.
-    unit = lengths["wavelength"] / lengths["numerical_aperture"] / lengths["pixel_size"]
-    side, pupil = 8 * math.ceil(unit / LARGEST_MOVE / 8), whole.pupil.detach()
+    # The least field in which the largest move is a pixel of the spectrum at the aperture's edge.
+    needed = min(whole.frame_shape) / _radius(whole) / LARGEST_MOVE
+    side, pupil = 8 * math.ceil(needed / 8), whole.pupil.detach()
     shape = [min(side, size) for size in whole.frame_shape]
     if tuple(shape) != whole.frame_shape:
         for axis, (new, old) in enumerate(zip(shape, whole.frame_shape, strict=True)):
@@ -73,8 +73,7 @@ def distorted(array: Any, move: int) -> Any:
 
 def _radius(array: Any) -> float:
     """Of the aperture, in pixels of the spectrum."""
-    waves = min(array.frame_shape) * float(array.pixel_size) / float(array.wavelength)
-    return waves * float(array.numerical_aperture)
+    return float(array._radii().detach().min())
 
 
 def side_with_the_light(model: Model, light: Tensor) -> None:
@@ -87,7 +86,7 @@ def side_with_the_light(model: Model, light: Tensor) -> None:
     sines, radius = quantity.read().detach(), _radius(quantity.owner)
     if len(light) != len(sines):  # other stages have added frames of their own
         return
-    own = sines.norm(dim=1) / float(quantity.owner.numerical_aperture) * radius
+    own = quantity.owner._slopes() * radius
     is_bright = (
         light > light[(own <= own.min().clamp_min(radius - 1)).to(light.device)].median() / 2
     ).to(own.device)

@@ -12,8 +12,14 @@ from torchphase.priors.combination import CombinedPrior, constraints_of
 from torchphase.problem.base import Problem
 from torchphase.problem.frames import Frames
 from torchphase.refinement.coarse import coarse_projection
-from torchphase.refinement.gains import EliminatedGains, dark_frames
-from torchphase.refinement.instrument import detached_copy, offered, placed, with_detector
+from torchphase.refinement.gains import EliminatedGains
+from torchphase.refinement.instrument import (
+    detached_copy,
+    led_array,
+    offered,
+    placed,
+    with_detector,
+)
 from torchphase.refinement.joint import JointProblem
 from torchphase.refinement.unknown import Unknown
 
@@ -65,8 +71,8 @@ class Model:
         for name in names:
             quantity = self.quantities[name]
             leaf = quantity.write(placed(quantity.read(), quantity, self.frames))
-            if eliminates and name == "gains" and (dark := dark_frames(self.operator)) is not None:
-                gains = EliminatedGains(leaf, self.nominal_value(name), dark)
+            if eliminates and name == "gains" and (array := led_array(self.operator)):
+                gains = EliminatedGains(leaf, self.nominal_value(name), array._slopes())
                 continue
             unknowns[name] = Unknown(quantity, leaf, quantity.owner is self.operator)
             if name in coarse and (project := coarse_projection(name, quantity, self.x.real)):

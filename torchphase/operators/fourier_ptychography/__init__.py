@@ -1,7 +1,7 @@
 """A microscope whose sample is lit from one direction after another."""
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -21,7 +21,7 @@ from torchphase._tensors import (
     root,
 )
 from torchphase.operators.base import ILLUMINATION_FLOOR, Balance, SpectralBalance
-from torchphase.operators.fourier_ptychography.pupil import WIDEST, Interpolation, shifted_lenses
+from torchphase.operators.fourier_ptychography.pupil import MARGIN, Interpolation, shifted_lenses
 from torchphase.operators.lengths import WithLengths, as_double
 from torchphase.operators.planes import resize_about_center
 from torchphase.operators.propagation.transfer import defocus_turns, frequencies
@@ -65,7 +65,6 @@ class FourierPtychography(Scanning, WithLengths):
     defocus: Any
     _lengths = ("wavelength", "pixel_size", "numerical_aperture", "defocus")
     _inputs = ("directions", "pupil", *_lengths)
-    _widened: Tensor | None = None  # (J, 1) while the directions are fitted: which edges are wide
 
     def __init__(
         self,
@@ -190,36 +189,49 @@ class FourierPtychography(Scanning, WithLengths):
         """Whether the edge is known off the grid, which that of a subclass's passband is not."""
         return type(self).passband is FourierPtychography.passband
 
-    def _off_grid(self, shifts: Tensor, rows: slice) -> tuple[Interpolation, Tensor]:
-        """For shifts (K, 2): how to move the pupil, and the edge with the defocus, (K, 1, *box)."""
-        shape, sine, waves = self.frame_shape, as_double(self.numerical_aperture), self._waves()
-        radii = as_double(shape) * self._waves_per_pixel() * sine
-        wide = None if self._widened is None else self._widened[rows]
+    def _pixels_per_sine(self) -> Tensor:
+        """Of the spectrum, along each axis."""
+        return as_double(self.frame_shape) * self._waves_per_pixel()
+
+    def _radii(self) -> Tensor:
+        """Of the aperture, in pixels of the spectrum along each axis."""
+        return self._pixels_per_sine() * as_double(self.numerical_aperture)
+
+    def _slopes(self) -> Tensor:
+        """The sine of each LED over the numerical aperture: above one in the dark field."""
+        sine = float(as_double(self.numerical_aperture).detach())
+        return self.directions.detach().norm(dim=1) / sine
+
+    def _off_grid(self, device: torch.device) -> tuple[Interpolation, list[Tensor]]:
+        """How to move the pupil, and the lengths that `shifted_lenses` takes."""
+        shape, radii = self.frame_shape, self._radii()
 
         def interpolation() -> Interpolation:
             # Only a box around the aperture is worked on, unless a tracer must know the shapes.
-            needed = shape if is_traced() else (2 * radii.long() + 2 + WIDEST).tolist()
+            needed = shape if is_traced() else (2 * (radii.long() + MARGIN) + 1).tolist()
             box = tuple(map(min, shape, needed))
-            return Interpolation.of(self.passband(), radii.detach(), box, shifts.device)
+            return Interpolation.of(self.passband(), radii.detach(), box, device)
 
-        mover = self._cache.get("mover", (shape, shifts.device), [radii.detach()], interpolation)
-        lengths = [shifts, radii, sine, waves]
-        compute = partial(shifted_lenses, mover.box, wide, *lengths)
-        if wide is not None or len(self.directions) * math.prod(mover.box) > MOST_KEPT_ENTRIES:
-            return mover, compute()
-        return mover, self._cache.get(f"lenses {rows}", mover.box, lengths, compute)
+        mover = self._cache.get("mover", (shape, device), [radii.detach()], interpolation)
+        return mover, [radii, as_double(self.numerical_aperture), self._waves()]
 
     def _apertures(self, scan: Scan, aperture: Tensor) -> Tensor:
         if scan.remainder is None or not self._is_round:
             return super()._apertures(scan, aperture)
-        mover, lenses = self._off_grid(scan.remainder, scan.rows)
+        mover, lengths = self._off_grid(aperture.device)
+        lengths = [scan.remainder, *lengths]
+        compute = partial(shifted_lenses, mover.box, *lengths)
+        if len(self.directions) * math.prod(mover.box) > MOST_KEPT_ENTRIES:
+            lenses = compute()
+        else:
+            lenses = self._cache.get(f"lenses {scan.rows}", mover.box, lengths, compute)
         # Taken from the aperture, so that it has whatever a subclass adds to that.
         pupils = mover.forward(aperture * self._lens().conj(), scan.remainder)
         return resize_about_center(pupils * lenses, self.frame_shape)
 
     def corners(self) -> Tensor:
         sines = self.directions.to(self.pupil.device, self.pupil.dtype.to_real())
-        steps = as_double(self.frame_shape) * self._waves_per_pixel()
+        steps = self._pixels_per_sine()
         middle = [
             plane // 2 - size // 2 for plane, size in zip(self._plane, self._window, strict=True)
         ]
@@ -267,8 +279,8 @@ class FourierPtychography(Scanning, WithLengths):
 
     def guess_from(self, intensity: Tensor) -> Tensor:
         """The amplitude of the bright-field frames' mean, interpolated, with a flat phase."""
-        slopes = self.directions.detach().norm(dim=1).to(intensity.device)
-        bright = slopes <= slopes.min().clamp_min(0.7 * self.numerical_aperture)
+        slopes = self._slopes().to(intensity.device)
+        bright = slopes <= slopes.min().clamp_min(0.7)
         mean = (intensity * bright[:, None, None]).sum(1, keepdim=True) / bright.sum()
         wrapped = functional.pad(root(mean), (0, 1, 0, 1), mode="replicate")
         finer = [size + 1 for size in self.signal_shape]  # so that the first pixels coincide
@@ -277,7 +289,7 @@ class FourierPtychography(Scanning, WithLengths):
         ]
 
     def refinable_quantities(self) -> dict[str, Refinable]:
-        step = 1 / (max(self.frame_shape) * float(self._waves_per_pixel().detach()))
+        step = 1 / float(self._pixels_per_sine().detach().max())
         depth = float(as_double(self.wavelength).detach()) / self.numerical_aperture**2
         return {
             "pupil": _Pupil(self, "pupil"),
@@ -302,19 +314,3 @@ class _Directions(Refinable):
     def write(self, value: Tensor) -> Tensor:
         self.owner.directions.data = value
         return self.owner.directions
-
-    def hop(self, frame_losses: Callable[[], Tensor]) -> None:
-        """Widen the aperture's edge for each frame that then fits better.
-
-        An LED that is on the wrong side of a sharp edge is dark where it should be bright, or the
-        reverse, and no small move changes that.
-        """
-        scope = self.owner
-        scope._widened = None
-        sharp = frame_losses()
-        if len(sharp) == len(scope.directions):  # or other stages have added frames of their own
-            scope._widened = torch.ones_like(sharp, dtype=torch.bool)[:, None]
-            scope._widened = (frame_losses() < sharp)[:, None]
-
-    def release(self, others: Collection[Refinable]) -> None:
-        self.owner._widened = None

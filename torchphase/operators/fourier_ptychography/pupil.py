@@ -16,13 +16,14 @@ from torchphase._tensors import root, tracks_gradient
 from torchphase.operators.propagation.transfer import defocus_turns
 
 TAPS = 5  # on each axis: a cubic's four, for a shift of either sign
-# In pixels: the edge's width for each pixel of a shift, with no shift at all, and while searching.
-SOFTNESS, SHARPEST, WIDEST = 0.5, 1e-4, 3
+# In pixels: the edge's width for each pixel of a shift, and with no shift at all.
+SOFTNESS, SHARPEST = 0.5, 1e-4
+# The pixels around the aperture that a shift and the edge's width can reach.
+MARGIN = 2
 
 
 def shifted_lenses(
     box: tuple[int, ...],
-    wide: Tensor | None,
     shifts: Tensor,
     radii: Tensor,
     sine: Tensor,
@@ -34,7 +35,6 @@ def shifted_lenses(
     the direction, with a gradient, which is all that a clear pupil shows of the direction.
 
     Args:
-        wide: (K, 1), True for the frames whose edge is `WIDEST`.
         radii, sine: of the aperture, in pixels along each axis and as the numerical aperture.
         waves: the defocus in wavelengths.
     """
@@ -45,7 +45,6 @@ def shifted_lenses(
         for size, shift, radius in zip(box, shifts.T, radii, strict=True)
     )
     width = SOFTNESS * root(shifts.square().sum(1, keepdim=True)) + SHARPEST
-    width = width if wide is None else width.masked_fill(wide, WIDEST)
     slope = radii.mean() / (2 * width)
     levels = 0.5 + SHARPEST / width + slope * (1 - down)
     passed = functional.hardtanh(levels[:, :, None] - (slope * across)[:, None], 0.0, 1.0)

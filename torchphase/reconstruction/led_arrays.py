@@ -1,0 +1,49 @@
+"""The epochs that refine an LED array before descent does, and that free it if it sticks."""
+
+import dataclasses
+import math
+from functools import partial
+
+from torchphase.reconstruction import conditions, starts
+from torchphase.reconstruction.fit import Fit
+from torchphase.reconstruction.long_scans import MOST_EPOCHS
+from torchphase.reconstruction.recipes import ATTEMPTS
+from torchphase.reconstruction.request import Request
+from torchphase.reconstruction.stages import Series, Stage
+from torchphase.reconstruction.state import State
+from torchphase.reconstruction.stopping import has_stalled
+from torchphase.reconstruction.trial import CLEARLY, Better, Try
+from torchphase.refinement.array_epoch import ArrayEpoch
+from torchphase.refinement.epochs import Epochs
+
+# The epochs with shrinking steps that end a warm-up, and those that show whether it still gains.
+FEW_EPOCHS = 3
+
+
+def epochs(request: Request, resumes: bool = True) -> Fit:
+    """For as long as they gain fast, since descent follows."""
+    solver = Epochs(MOST_EPOCHS, request.goal.tolerance, FEW_EPOCHS, resumes)
+    until = partial(has_stalled, improvement=1 - CLEARLY, patience=FEW_EPOCHS)
+    return Fit(solver, ArrayEpoch.fits, until=until, share=0.5)
+
+
+def warm_up(request: Request, trial: Stage | None) -> Stage:
+    """Epochs from the start, and then a trial that uses more of them."""
+    fit = epochs(request, resumes=False)
+    # The caller's start may be better already than epochs would leave it.
+    first = fit if request.x0 is None else Try(starts.the_estimate, fit)
+    return Series([first, Series([trial], when=has_levelled) if trial else None], name="passes")
+
+
+def has_levelled(state: State) -> list[bool]:
+    """The last epochs gained so little that a trial cannot win just by taking more."""
+    pairs = ((s.residual, min(s.history[:-FEW_EPOCHS], default=math.inf)) for s in state.samples)
+    return [now > CLEARLY**0.5 * before for now, before in pairs]
+
+
+def escape(request: Request, descent: Fit) -> Stage:
+    """Descent feels only the pixels at the aperture's very edge, so LEDs stick between them."""
+    race = dataclasses.replace(descent, races=True)
+    then = Series([epochs(request), race, dataclasses.replace(descent, when=conditions.ahead)])
+    trial = Try(starts.the_estimate, then, Better(CLEARLY), ATTEMPTS, when=conditions.nearly_solved)
+    return Series([trial], name="escape", when=partial(conditions.has_free, ["directions"]))
