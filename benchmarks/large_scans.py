@@ -26,22 +26,20 @@ from benchmarks.simulator import Truth, compare
 PERIOD = 30
 # It uses only what every version has, unless it is to watch the epochs.
 JOB = """
-import json, re, sys, time, numpy, torch, torchphase as tp
+import json, re, sys, time, timeit, numpy, torch, torchphase as tp
 path, reading, options = sys.argv[1], json.loads(sys.argv[2]), json.loads(sys.argv[3])
 problem, times = tp.io.load_problem(path, **reading), []
 block = torch.ones(16, *problem.operator.measurement_shape[1:], dtype=torch.complex64)
 
-def bare():
-    started = time.perf_counter()
-    for _ in range(200):
-        torch.fft.ifft2(torch.fft.fft2(block))
-    return (time.perf_counter() - started) / 200 / 16 * len(problem.y)
+def bare():  # the least, since page faults can double it for a while
+    spans = timeit.repeat(lambda: torch.fft.ifft2(torch.fft.fft2(block)), number=10, repeat=20)
+    return min(spans) / 10 / 16 * len(problem.y)
 
 if options.pop("watch", False):
     options["callback"] = lambda now: times.append((now.stage, time.perf_counter()))
 unit, started = bare(), time.perf_counter()
 result = problem.reconstruct(**options)
-seconds, unit = time.perf_counter() - started, (unit + bare()) / 2
+seconds, unit = time.perf_counter() - started, min(unit, bare())
 epochs = numpy.diff([when for stage, when in times if stage == "passes"])
 epoch = numpy.median(epochs) if len(epochs) else numpy.nan
 peak = re.findall(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())

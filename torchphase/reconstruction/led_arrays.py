@@ -11,7 +11,7 @@ from torchphase.reconstruction.recipes import ATTEMPTS
 from torchphase.reconstruction.request import Request
 from torchphase.reconstruction.stages import Series, Stage
 from torchphase.reconstruction.state import State
-from torchphase.reconstruction.stopping import has_stalled
+from torchphase.reconstruction.stopping import PATIENCE, has_stalled
 from torchphase.reconstruction.trial import CLEARLY, Better, Try
 from torchphase.refinement.array_epoch import ArrayEpoch
 from torchphase.refinement.epochs import Epochs
@@ -43,7 +43,7 @@ def has_levelled(state: State) -> list[bool]:
 
 def escape(request: Request, descent: Fit) -> Stage:
     """Descent feels only the pixels at the aperture's very edge, so LEDs stick between them."""
-    race = dataclasses.replace(descent, races=True)
+    race = dataclasses.replace(descent, steps=PATIENCE // 2, races=True)
     then = Series([epochs(request), race, dataclasses.replace(descent, when=conditions.ahead)])
     trial = Try(starts.the_estimate, then, Better(CLEARLY), ATTEMPTS, when=conditions.nearly_solved)
     return Series([trial], name="escape", when=partial(conditions.has_free, ["directions"]))

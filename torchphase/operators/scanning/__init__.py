@@ -153,11 +153,15 @@ class Scanning(Operator):
         aperture, runs = self.aperture(), self.runs()
         light, gain = power(aperture).sum(0), self.plane_gain(precision, device)
         shift = functools.partial(self._apertures, aperture=aperture)
-        latest = functools.lru_cache(1)(shift)
+        latest, every = functools.lru_cache(1)(shift), self.run(slice(None))
+        fits_a_block = len(every) * aperture.numel() <= self.block_budget(device)
 
         def shifted(scan: Scan) -> Callable[[], Tensor]:
-            # A checkpointed step must do the same work when it is recomputed.
-            return functools.partial(shift if torch.is_grad_enabled() else latest, scan)
+            if torch.is_grad_enabled():  # a checkpointed step must do the same work again
+                return functools.partial(shift, scan)
+            if fits_a_block and not every.is_whole:
+                return lambda: latest(every)[scan.rows]
+            return functools.partial(latest, scan)
 
         def forward(scan: Scan, x: Tensor) -> Tensor:
             return self._spread(scan, shifted(scan), self.before_parts(x))
