@@ -143,7 +143,9 @@ class FunctionOperator(Wrapper):
             return torch.func.vjp(self, field.new_zeros(shape))[1](field)[0]
         # Identity hooks keep this inner graph out of an enclosing activation checkpoint.
         keep = torch.autograd.graph.saved_tensors_hooks(lambda t: t.detach(), lambda t: t)
-        with torch.inference_mode(False), torch.enable_grad(), keep:
+        # A device's own thread could still be freeing these hooks as Python exits, and abort it.
+        here = torch.autograd.set_multithreading_enabled
+        with torch.inference_mode(False), torch.enable_grad(), keep, here(False):
             origin = torch.zeros(shape, dtype=field.dtype, device=field.device, requires_grad=True)
             cotangent = field.clone() if field.is_inference() else field
             return torch.autograd.grad(
