@@ -6,7 +6,9 @@ BIN := .venv/bin
 demo: .venv/.installed
 	$(BIN)/torchphase demo $(IMAGE)
 
+# Where Python keeps no bytecode by itself, each child process would compile the package again.
 test: .venv/.installed-dev
+	$(BIN)/python -m compileall -q torchphase benchmarks
 	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 lint: .venv/.installed-dev

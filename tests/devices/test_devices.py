@@ -9,12 +9,11 @@ import torch
 from torch.utils import backend_registration
 
 
-@pytest.mark.parametrize("part", ["operator", "not operator"])
-def test_on_an_accelerator(part):
+def test_on_an_accelerator():
     can_stand_in = hasattr(backend_registration, "_setup_privateuseone_for_python_backend")
     if not (can_stand_in or torch.accelerator.is_available()):
         pytest.skip("the stand-in needs torch 2.9 or later")
     checks = Path(__file__).with_name("checks.py")
-    command = [sys.executable, "-m", "pytest", "-q", "--tb=short", "-k", part, str(checks)]
+    command = [sys.executable, "-m", "pytest", "-q", "--tb=short", str(checks)]
     run = subprocess.run(command, capture_output=True, text=True, cwd=checks.parents[2])
     assert run.returncode == 0, run.stdout[-6000:] + run.stderr[-2000:]
