@@ -101,8 +101,8 @@ class ArrayEpoch(Epoch):
             order = order[torch.randperm(len(order), generator=self._generator, device="cpu")]
             size = self._size
         else:  # outwards, since a frame's gain shows only in the detail that others have found
-            slopes, order = self._slopes.sort(stable=True)
-            order = torch.cat([order[slopes < INNER].repeat(VISITS - 1), order])
+            order = self._slopes.argsort(stable=True)
+            order = torch.cat([order[self._visits[order] > 1].repeat(VISITS - 1), order])
             size = math.ceil(self._size / VISITS)
         return (rows[is_own[rows]] for rows in order.split(size))
 
@@ -146,8 +146,9 @@ class ArrayEpoch(Epoch):
             pulls = windows.conj_physical_().mul_(waves).mul_(weights).sum(0)
             if "directions" in self._moving:
                 self._moved[rows] += _moves(pupils, pulls, lit) * self._scale
-            sums[0] += pulls.mul_(lenses.conj_physical()).sum(0)
-            sums[1] += lit.sum(0)
+            if "pupil" in self._moving:
+                sums[0] += pulls.mul_(lenses.conj_physical()).sum(0)
+                sums[1] += lit.sum(0)
         damped = run.windows(coverage).div_(weights).add_(power(pupils))
         run.add_windows(waves.mul_(pupils.conj_physical_()).mul_(damped.reciprocal_()), change)
 
@@ -165,18 +166,19 @@ class ArrayEpoch(Epoch):
         back = torch.fft.fft2(self._pull(rows, y, valid, field), norm="ortho")
         return back[..., : waves.shape[-2], : waves.shape[-1]]
 
+    def _detected(self, rows: Tensor, light: Tensor) -> Tensor:
+        return super()._detected(rows, light).mul_(self._gains[rows, None])
+
     def _fit_gains(
-        self, rows: Tensor, light: Tensor, measured: Tensor, valid: Tensor | None
-    ) -> None:
-        light.mul_(self._gains[rows, None])
+        self, rows: Tensor, light: Tensor, modulus: Tensor, measured: Tensor, valid: Tensor | None
+    ) -> Tensor:
         if (gains := self._problem.gains) is None:
-            return
-        modulus = (self._counts(rows, light) + self._level[..., None]).sqrt_()
+            return modulus
         slope, misfit = light / modulus, torch.sub(measured, modulus, out=modulus)
         if valid is not None:
             slope, misfit = slope.mul_(valid), misfit.mul_(valid)
         weights = self._problem._frame_weights[:, rows]  # type: ignore[index]
-        light.mul_(gains.correct(rows, slope, misfit, weights)[:, None])
+        return self._modulus(rows, light.mul_(gains.correct(rows, slope, misfit, weights)[:, None]))
 
     def _correct_pupil(self, step: Tensor) -> None:
         step = resize_about_center(step, self._scan.frame_shape) * self._inside

@@ -17,7 +17,7 @@ SAMPLING_INTERVAL = 4
 
 
 class Epoch:
-    """Visits every frame once, and edits the problem's operator in place.
+    """Visits every frame, and edits the problem's operator in place.
 
     The loss is ½ Σ (√(counts + b) − √(y + b))², where b follows the noise.
 
@@ -93,17 +93,15 @@ class Epoch:
 
     def _weighted(self, rows: Tensor, y: Tensor, valid: Tensor | None, field: Tensor) -> Tensor:
         """w·(1 − √((y + b)/(counts + b))), where y is (B, K, pixels)."""
-        readout, level, flat = self._readout, self._level[..., None], field.flatten(1)
-        light = readout.pool(power(flat)).view(y.shape)
-        if readout.response is not None:
-            light.mul_(self._at(readout.response, rows))
+        readout, flat = self._readout, field.flatten(1)
+        light = self._detected(rows, readout.pool(power(flat)).view(y.shape))
         is_sampled, self._batch = not self._batch % SAMPLING_INTERVAL, self._batch + 1
-        amplitude, measured = root(y) if is_sampled else None, y.add_(level).relu_().sqrt_()
-        self._fit_gains(rows, light, measured, valid)
-        counts = self._counts(rows, light)
+        amplitude = root(y) if is_sampled else None
+        measured = y.add_(self._level[..., None]).relu_().sqrt_()
+        modulus = self._fit_gains(rows, light, self._modulus(rows, light), measured, valid)
         if amplitude is not None:
-            self._squares[0] += self._summed(rows, counts.sqrt().sub_(amplitude), valid)
-        modulus = (counts + level).sqrt_()
+            plain = self._counts(rows, light).sqrt().sub_(amplitude)
+            self._squares[0] += self._summed(rows, plain, valid)
         weight = torch.sub(modulus, measured, out=measured)
         self._squares[2 - is_sampled :] += self._summed(rows, weight, valid)
         weight.div_(modulus)
@@ -112,17 +110,25 @@ class Epoch:
         return self._problem.sweep.weighted(flat, weight.flatten(1), in_place=True)
 
     def _fit_gains(
-        self, rows: Tensor, light: Tensor, measured: Tensor, valid: Tensor | None
-    ) -> None:
-        """If they are free, from the model's `light` and √(y + b). The light may follow them."""
+        self, rows: Tensor, light: Tensor, modulus: Tensor, measured: Tensor, valid: Tensor | None
+    ) -> Tensor:
+        """If they are free, from √(y + b). The `light` may follow them; returns its modulus."""
         raise NotImplementedError
+
+    def _detected(self, rows: Tensor, light: Tensor) -> Tensor:
+        """The pooled power times the detector's response, in its memory."""
+        response = self._readout.response
+        return light if response is None else light.mul_(self._at(response, rows))
 
     def _counts(self, rows: Tensor, light: Tensor) -> Tensor:
         if (background := self._readout.background) is None:
             return light
-        return (
-            light + self._at(background, rows) / self._problem.scale[..., None].square()
-        ).relu_()
+        added = self._at(background, rows) / self._problem.scale[..., None].square()
+        return (light + added).relu_()
+
+    def _modulus(self, rows: Tensor, light: Tensor) -> Tensor:
+        """√(counts + b)."""
+        return (self._counts(rows, light) + self._level[..., None]).sqrt_()
 
     def _at(self, values: Tensor, rows: Tensor) -> Tensor:
         """What broadcasts to the measurements, for some frames: (K or 1, pixels or 1)."""

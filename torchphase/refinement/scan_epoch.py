@@ -84,13 +84,13 @@ class ScanEpoch(Epoch):
                 yield rows + chunk.start, batch.mul_(inverse[..., None]), trusted
 
     def _fit_gains(
-        self, rows: Tensor, light: Tensor, measured: Tensor, valid: Tensor | None
-    ) -> None:
+        self, rows: Tensor, light: Tensor, modulus: Tensor, measured: Tensor, valid: Tensor | None
+    ) -> Tensor:
         if "gains" in self._free:
-            modulus = (self._counts(rows, light) + self._level[..., None]).sqrt_()
             seen = light if valid is None else light * valid
-            explained = torch.div(measured, modulus, out=modulus).mul_(seen).sum((0, 2))
+            explained = (measured / modulus).mul_(seen).sum((0, 2))
             self._gain_steps[rows] = ratio((total := seen.sum((0, 2))) - explained, total)
+        return modulus
 
     def _update_the_instrument(self, probe_change: Tensor) -> None:
         scan, team = self._scan, self._problem.frames.team

@@ -153,7 +153,8 @@ class Scanning(Operator):
         aperture, runs = self.aperture(), self.runs()
         light, gain = power(aperture).sum(0), self.plane_gain(precision, device)
         shift = functools.partial(self._apertures, aperture=aperture)
-        latest, every = functools.lru_cache(1)(shift), self.run(slice(None))
+        latest = functools.lru_cache(1)(shift)
+        every, *scans = self._scans([slice(None), *runs], aperture)
         fits_a_block = len(every) * aperture.numel() <= self.block_budget(device)
 
         def shifted(scan: Scan) -> Callable[[], Tensor]:
@@ -172,7 +173,7 @@ class Scanning(Operator):
 
         return [
             RowBlock(rows, functools.partial(forward, scan), functools.partial(correct, scan))
-            for rows, scan in zip(runs, self._scans(runs, aperture), strict=True)
+            for rows, scan in zip(runs, scans, strict=True)
         ]
 
     def run(self, rows: slice) -> Scan:
