@@ -144,12 +144,12 @@ class CombinedPrior:
         scale: Tensor,
         residual: Tensor | None = None,
         sigma: Tensor | None = None,
-        skip_noise: bool = False,
+        **options: bool,
     ) -> Tensor:
         """Run the soft stages on scale·z, the signal in the caller's units, then project.
 
         `sigma` (B, 1) is the noise in each real part of z. By default it follows the residual.
-        `skip_noise` is for `ImagePrior`.
+        The `options` are for `ImagePrior`, which by default works `jointly`.
         """
         if self.takes_sigma and sigma is None and residual is not None:
             sigma = NOISE_PER_RESIDUAL * residual * root(power(z).mean(1, keepdim=True))
@@ -159,8 +159,8 @@ class CombinedPrior:
                 if isinstance(stage, ResidualTotalVariation) and residual is not None:
                     x = stage.denoise(x, stage.weight * residual.view(-1, *[1] * len(self._shape)))
                 elif _takes_sigma(stage) and sigma is not None:
-                    is_quick = skip_noise and type(stage) is ImagePrior
-                    x = stage(x, (sigma * scale)[:, 0], **{"skip_noise": True} if is_quick else {})
+                    ours = {"jointly": True} | options if type(stage) is ImagePrior else {}
+                    x = stage(x, (sigma * scale)[:, 0], **ours)
                 else:
                     x = _run_stage(stage, x)
             if x.shape != (len(z), *self._shape):

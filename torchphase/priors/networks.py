@@ -136,9 +136,9 @@ class ImagePrior(nn.Module):
     """The trained denoiser that ships with the package: the signal looks like a picture.
 
     D(x, σ) estimates a picture from x = picture + σ·N(0, 1). It has no scale or offset, so
-    D(c·x + b, c·σ) = c·D(x, σ) + b for c > 0, and D(x, 0) = x. Colours, and real and imaginary
-    parts, are denoised one by one. It was trained on generated shapes and textures only. Like any
-    prior it can invent detail that the data does not hold.
+    D(c·x + b, c·σ) = c·D(x, σ) + b for c > 0, and D(x, 0) = x. Colours are denoised one by
+    one, and so are real and imaginary parts unless `jointly`. It was trained on generated shapes
+    and textures only. Like any prior it can invent detail that the data does not hold.
 
     Args:
         weights: a file from `save` or from `configs/denoiser.yaml`, in place of ours.
@@ -159,13 +159,20 @@ class ImagePrior(nn.Module):
         self.network.save(path)
 
     def forward(
-        self, x: ArrayLike, sigma: Tensor | float | None = None, *, skip_noise: bool = False
+        self,
+        x: ArrayLike,
+        sigma: Tensor | float | None = None,
+        *,
+        jointly: bool = False,
+        skip_noise: bool = False,
     ) -> Tensor:
         """Denoise real or complex pictures (..., H, W).
 
         Args:
             sigma: the standard deviation of each real part, in the units of x: one number, or one
                 for each leading index. By default it is judged from the finest detail.
+            jointly: denoise the two parts of a complex field together, as most solvers do. They
+                share their outlines, so each tells of the other.
             skip_noise: give a plane that holds only noise its mean, without running the network.
                 That halves the time for a real object in a complex x.
         """
@@ -180,21 +187,31 @@ class ImagePrior(nn.Module):
         detail, level = ratio(detail, peak), ratio(level, peak)
         contrast = root(detail.square().mean((-2, -1), keepdim=True))
         known = torch.maximum(level, FAINTEST_NOISE * contrast)
+        is_noise, jointly = torch.zeros_like(level, dtype=torch.bool), jointly and x.is_complex()
+        if jointly or skip_noise:
+            is_noise = _is_white_noise(detail.detach(), level.detach())
+        # Beside a bright part, faint noise in the other would be out of the network's range.
+        is_paired = (~is_noise & (level >= known) & jointly).view(1 + jointly, -1).all(0)
+        is_paired = is_paired.repeat(1 + jointly).view_as(level)
+        cleaned = self._cleaned(~is_paired & ~(is_noise & skip_noise), detail, known)
+        if jointly:
+            unit = ratio(peak, torch.maximum(peak, peak.roll(len(peak) // 2, 0)))
+            both = self._cleaned(is_paired, detail * unit, known * unit, paired=True)
+            cleaned = cleaned + ratio(both, unit)
         # Faint noise moves the posterior mean in proportion to σ² (Tweedie's formula).
-        cleaned = (self._cleaned if skip_noise else self.network)(detail, known)
         noise = (detail - cleaned) * ratio(level, known).square()
         return _joined(planes - noise * peak, x)
 
-    def _cleaned(self, detail: Tensor, level: Tensor) -> Tensor:
-        """A plane of noise alone, such as a real object's imaginary part, needs no network."""
-        has_signal = ~_is_white_noise(detail.detach(), level.detach())
-        if not is_readable(has_signal):  # asking a device would make the host wait
-            return self.network(detail, level) * has_signal
-        if has_signal.all():
-            return self.network(detail, level)
-        rows, cleaned = has_signal.flatten(), 0 * detail
+    def _cleaned(
+        self, is_chosen: Tensor, detail: Tensor, level: Tensor, paired: bool = False
+    ) -> Tensor:
+        """The network's estimate of the chosen planes, and zero for the others."""
+        # Asking a device which they are would make the host wait.
+        if not is_readable(is_chosen) or is_chosen.all():
+            return self.network(detail, level, paired) * is_chosen
+        rows, cleaned = is_chosen.flatten(), 0 * detail
         if rows.any():
-            cleaned[rows] = self.network(detail[rows], level[rows])
+            cleaned[rows] = self.network(detail[rows], level[rows], paired)
         return cleaned
 
 

@@ -89,6 +89,7 @@ class PlugAndPlay(Solver[SplitState]):
     learnable: Learnable = False
     patience = 1
     creeps = False
+    _warmth = 1.0  # a factor on the first σ, for a start that has most of the picture already
 
     def __init__(
         self,
@@ -158,7 +159,10 @@ class PlugAndPlay(Solver[SplitState]):
         change = each(lambda old, new: old - 2 * new, state.multiplier, multiplier)
         q = state.z + sweep.adjoint(change, problem.even_weights) / (state.gain / step)
         rotation = problem.prior.rotation(q)
-        z = problem.prior.apply(q * rotation, problem.scale, sigma=sigma * told) / rotation
+        # Where the prior has to find x, the sharp shapes of the grey weights guide it better.
+        jointly = not _must_search(problem)
+        z = problem.prior.apply(q * rotation, problem.scale, sigma=sigma * told, jointly=jointly)
+        z = z / rotation
         field, noise = sweep.forward(z).stored(), state.noise
         if leaves_level_open(self.noise):
             noise = torch.maximum(self._noise_left(problem, field, noise), state.least_noise)
@@ -185,7 +189,7 @@ class PlugAndPlay(Solver[SplitState]):
             first = torch.minimum(state.contrast, SHORT_RANGE * last)
         done = min(1.0, index / (0.9 * self._length(problem)))
         first = first * SIGMA_MARGIN if problem.operator.traits().single_pattern else first
-        return torch.maximum(first, last) ** (1 - done) * last**done
+        return torch.maximum(self._warmth * first, last) ** (1 - done) * last**done
 
     def _noise_left(self, problem: Problem, field: Blocks, noise: Tensor) -> Tensor:
         """s² from the misfit. A pixel far dimmer than a photon shows little, and counts little."""

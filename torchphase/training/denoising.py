@@ -29,6 +29,7 @@ class DenoiserModule(lightning.LightningModule):
         learning_rate: the peak; it falls linearly to zero.
         seed: for the initial weights and the noise.
         start: a file of weights to go on from, in place of random ones.
+        fields: batches are complex, and only the weights for fields are learned, from a `start`.
     """
 
     def __init__(
@@ -39,6 +40,7 @@ class DenoiserModule(lightning.LightningModule):
         learning_rate: float = 0.01,
         seed: int = 0,
         start: str | Path | None = None,
+        fields: bool = False,
     ) -> None:
         super().__init__()
         self.weights, self.seed = Path(weights), seed
@@ -48,6 +50,10 @@ class DenoiserModule(lightning.LightningModule):
         self.network = NoiseNetwork(seed)
         if start is not None:
             self.network.load(start)
+        if fields and start is None:
+            raise ValueError("weights for fields build on those for pictures; give these as start")
+        if fields:
+            self.network.learn_fields()
 
     def _has_fast_bfloat16(self) -> bool:
         """Where the processor only emulates bfloat16, it is far slower than float32."""
@@ -63,14 +69,17 @@ class DenoiserModule(lightning.LightningModule):
         clean = batch.reshape(-1, 1, *batch.shape[-2:])
         generator = make_generator(derived_seed(self.seed, key), "denoising", clean.device)
         # One level from each part of the range steadies the gradient of a small batch.
-        shares = clean.new_empty(len(clean)).uniform_(generator=generator)
+        shares = clean.real.new_empty(len(clean)).uniform_(generator=generator)
         shares = (shares + torch.arange(len(clean), device=clean.device)) / len(clean)
         sigma = self.lowest_noise * (self.highest_noise / self.lowest_noise) ** shares
-        level = sigma.view(-1, 1, 1, 1)
+        level, paired = sigma.view(-1, 1, 1, 1), clean.is_complex()
+        if paired:
+            clean, level = torch.cat([clean.real, clean.imag]), level.repeat(2, 1, 1, 1)
         noisy = clean + level * torch.empty_like(clean).normal_(generator=generator)
         with torch.autocast(self.device.type, torch.bfloat16, enabled=fast):
-            estimate = self.network(noisy, level)
-        return (estimate - clean).square().mean((1, 2, 3)), sigma.square()
+            estimate = self.network(noisy, level, paired)
+        errors = (estimate - clean).square().mean((1, 2, 3))
+        return errors.view(-1, len(sigma)).mean(0), sigma.square()
 
     def training_step(self, batch: Tensor, batch_idx: int) -> Tensor:
         key = ("train", self.global_step, self.global_rank)
@@ -84,11 +93,11 @@ class DenoiserModule(lightning.LightningModule):
         self.log("val_psnr", psnr, batch_size=len(errors), prog_bar=True, sync_dist=True)
 
     def configure_optimizers(self) -> Any:
-        kernels = dict(self.network.kernels.items())
-        tail = kernels.pop("tail")  # it writes the noise, which is small beside the features
+        kernels = [pair for pair in self.network.named_parameters() if pair[1].requires_grad]
+        # The tail writes the noise, which is small beside the features.
         groups = [
-            {"params": list(kernels.values())},
-            {"params": [tail], "lr": self.learning_rate / 5},
+            {"params": [k for name, k in kernels if "tail" not in name]},
+            {"params": [k for name, k in kernels if "tail" in name], "lr": self.learning_rate / 5},
         ]
         precision = torch.bfloat16 if self._has_fast_bfloat16() else self.dtype
         assert isinstance(precision, torch.dtype)

@@ -1,6 +1,8 @@
 """Generated pictures with the statistics of photographs."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import lightning
 import numpy as np
@@ -10,10 +12,10 @@ from scipy import fft, ndimage
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from torchphase._arguments import fraction, whole_number
+from torchphase._arguments import whole_number
 from torchphase._tensors import derived_seed
 from torchphase.training.order import Order
-from torchphase.training.textures import specimen
+from torchphase.training.textures import specimen, transmitted
 
 PICTURE_SIDE = 128
 _CANVAS = 2 * PICTURE_SIDE  # drawn finer than it is seen, so that edges fall between pixels
@@ -105,23 +107,34 @@ def _texture(random: np.random.Generator, exponent: float) -> np.ndarray:
 class _Crops(Dataset[Tensor]):
     """Turned and mirrored crops (1, size, size). Each index always gives the same one."""
 
-    def __init__(self, pictures: range, size: int, length: int, seed: int, textures: float) -> None:
-        self._textures = textures
+    def __init__(self, pictures: range, size: int, length: int, seed: int, fields: bool) -> None:
         self._pictures, self._size, self._length, self._seed = pictures, size, length, seed
-        self._drawn: dict[int, Tensor] = {}
+        self._fields, self._drawn = fields, dict[tuple[Any, int], Any]()
 
     def __len__(self) -> int:
         return self._length
 
+    def _picture(self, draw: Callable[[int], Any], index: int) -> Any:
+        key = draw, self._pictures[index % len(self._pictures)]
+        if key not in self._drawn:
+            self._drawn[key] = draw(derived_seed(self._seed, key[1]))
+        return self._drawn[key]
+
+    def _field(self, index: int, random: np.random.Generator) -> Tensor:
+        """Half are of specimens, and half of two pictures of shapes."""
+        if is_specimen := random.random() < 0.5:
+            maps = self._picture(specimen, index)
+        else:
+            pair = index, int(random.integers(len(self._pictures)))
+            maps = np.stack([self._picture(dead_leaves, own).numpy() for own in pair])
+        has_lens = random.random() < (0.9 if is_specimen else 0.15)
+        return torch.from_numpy(transmitted(maps, random, has_lens))
+
     def __getitem__(self, index: int) -> Tensor:
         random = np.random.default_rng(derived_seed(self._seed, "crop", index))
-        number = self._pictures[index % len(self._pictures)]
-        if number not in self._drawn:
-            is_texture = derived_seed(self._seed, "kind", number) % 1000 < 1000 * self._textures
-            draw = specimen if is_texture else dead_leaves
-            self._drawn[number] = draw(derived_seed(self._seed, number))
+        picture = self._field(index, random) if self._fields else self._picture(dead_leaves, index)
         top, left = random.integers(PICTURE_SIDE - self._size + 1, size=2)
-        crop = self._drawn[number][top : top + self._size, left : left + self._size]
+        crop = picture[top : top + self._size, left : left + self._size]
         crop = crop.T if random.random() < 0.5 else crop
         crop = 1 - crop if random.random() < 0.5 else crop
         return crop.rot90(int(random.integers(4)))[None]
@@ -137,7 +150,7 @@ class GeneratedPictures(lightning.LightningDataModule):
         size: the side of a crop, at most 128.
         batch_size: per process.
         seed: for the pictures and the crops.
-        textures: the share of smooth, fibrous and granular specimens. The rest are shapes.
+        fields: give complex fields, of shapes and of smooth, fibrous and granular specimens.
     """
 
     def __init__(
@@ -148,10 +161,10 @@ class GeneratedPictures(lightning.LightningDataModule):
         size: int = 64,
         batch_size: int = 8,
         seed: int = 0,
-        textures: float = 0.0,
+        fields: bool = False,
     ) -> None:
         super().__init__()
-        self.textures = fraction(textures, "textures")
+        self.fields = fields
         self.pictures = whole_number(pictures, "pictures")
         self.crops_per_epoch = whole_number(crops_per_epoch, "crops_per_epoch")
         self.validation_crops = whole_number(validation_crops, "validation_crops")
@@ -162,12 +175,12 @@ class GeneratedPictures(lightning.LightningDataModule):
 
     def train_dataloader(self) -> DataLoader[Tensor]:
         crops = _Crops(
-            range(self.pictures), self.size, self.crops_per_epoch, self.seed, self.textures
+            range(self.pictures), self.size, self.crops_per_epoch, self.seed, self.fields
         )
         order = Order(self, len(crops), self.batch_size, seed=None)
         return DataLoader(crops, batch_size=self.batch_size, sampler=order)
 
     def val_dataloader(self) -> DataLoader[Tensor]:
         unseen = range(self.pictures, self.pictures + self.validation_crops)
-        crops = _Crops(unseen, self.size, self.validation_crops, self.seed, self.textures)
+        crops = _Crops(unseen, self.size, self.validation_crops, self.seed, self.fields)
         return DataLoader(crops, batch_size=self.batch_size)

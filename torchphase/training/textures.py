@@ -1,11 +1,9 @@
-"""Generated pictures with the statistics of specimens under a microscope."""
+"""Generated complex fields, such as specimens leave on the light that passes through them."""
 
 import math
 
 import numpy as np
-import torch
 from scipy import fft, ndimage
-from torch import Tensor
 
 from torchphase._tensors import derived_seed
 
@@ -14,22 +12,43 @@ _ROWS, _COLUMNS = fft.fftfreq(SIDE)[:, None], fft.rfftfreq(SIDE)
 _FREQUENCY = np.hypot(_ROWS, _COLUMNS)
 
 
-def specimen(seed: int) -> Tensor:
-    """A grey (128, 128) picture in 0–1, of smooth, fibrous and granular matter.
+def specimen(seed: int) -> np.ndarray:
+    """Two maps (2, 128, 128) in 0–1 of smooth, fibrous and granular matter: stain and thickness.
 
-    Layers with curved outlines cover one another. Each has its own grey and textures, and the whole
-    is seen through a lens that passes only a part of the spectrum.
+    Layers with curved outlines cover one another. Each has its own levels and textures.
     """
     random = np.random.default_rng(derived_seed(seed, "specimen"))
-    picture = _matter(random)
+    maps = _matter(random)
     for _ in range(random.integers(4)):
         outline = _smooth(random, _between(random, 2, 16)) - random.uniform(-0.3, 1.3)
         cover = 0.5 + 0.5 * np.tanh(outline * _between(random, 2, 40))
-        picture += cover * (_matter(random) - picture)
-    cutoff = _between(random, 0.14, 0.7)  # in cycles for each pixel
-    transfer = np.clip(1 - (_FREQUENCY / cutoff) ** random.uniform(1, 4), 0, 1)
-    picture = fft.irfft2(fft.rfft2(picture) * transfer)
-    return torch.from_numpy(picture.astype(np.float32)).clamp(0, 1)
+        is_empty = random.random() < 0.25
+        maps += cover * ((0.05 if is_empty else _matter(random)) - maps)
+    return maps.clip(0, 1).astype(np.float32)
+
+
+def transmitted(maps: np.ndarray, random: np.random.Generator, has_lens: bool) -> np.ndarray:
+    """A field (128, 128) with |x| up to about one, whose modulus and phase follow two maps.
+
+    The maps may be unrelated or nearly the same, and the object real or of pure phase. A lens
+    passes only a part of the spectrum, may be out of focus, and leaves a little grain.
+    """
+    first, second = maps if random.random() < 0.5 else maps[::-1]
+    second = second + (random.random() < 0.6) * random.random() ** 0.5 * (first - second)
+    depth = random.uniform(0.1, 1) * (random.random() < 0.88)
+    span = _between(random, 0.4, 4.5) * (not depth or random.random() < 0.88)
+    field = (1 - depth * first) * np.exp(1j * span * random.choice([-1, 1]) * second)
+    if has_lens:
+        frequency = np.hypot(_ROWS, _ROWS.T)
+        cutoff = _between(random, 0.14, 0.7)  # in cycles for each pixel
+        transfer = np.clip(1 - (frequency / cutoff) ** random.uniform(1, 6), 0, 1)
+        defocus = random.normal(0, 2) * (random.random() < 0.4) * (frequency / cutoff) ** 2
+        field = fft.ifft2(fft.fft2(field) * transfer * np.exp(1j * defocus))
+        grain = field.std() * _between(random, 0.005, 0.08) * (random.random() < 0.5)
+        field += grain * random.standard_normal((SIDE, 2 * SIDE)).view(complex)
+    # Solvers turn a field until it is mostly positive, but any one region may point elsewhere.
+    turn = random.normal(0, 1) * (span > 0) - np.angle(field.mean())
+    return (field * np.exp(1j * turn)).astype(np.complex64)
 
 
 def _between(random: np.random.Generator, low: float, high: float) -> float:
@@ -82,10 +101,13 @@ def _grains(random: np.random.Generator) -> np.ndarray:
 
 
 def _matter(random: np.random.Generator) -> np.ndarray:
-    """A grey with up to three kinds of texture, whose strengths vary from place to place."""
-    layer = np.full((SIDE, SIDE), random.uniform(0.25, 0.75))
-    contrast = _between(random, 0.025, 0.16)
-    for texture in (_smooth(random, _between(random, 1, 8)), _fibres(random), _grains(random)):
+    """Two levels with several textures, each shared in its own way and of varying strength."""
+    layer = np.broadcast_to(random.uniform(0.25, 0.75, (2, 1, 1)), (2, SIDE, SIDE)).copy()
+    contrast, common = _between(random, 0.03, 0.2), random.uniform(0, np.pi / 2)
+    smooth = [_smooth(random, _between(random, 1, 8)) for _ in range(2)]
+    for texture in (*smooth, _fibres(random), _grains(random)):
+        angle = random.normal(common, 0.8)
         strength = contrast * random.random() * (random.random() < 0.75)
-        layer += strength * texture * np.exp(random.uniform(0, 0.6) * _smooth(random, 14))
+        varied = strength * texture * np.exp(random.uniform(0, 0.6) * _smooth(random, 14))
+        layer += np.stack([np.cos(angle) * varied, np.sin(angle) * varied])
     return layer
