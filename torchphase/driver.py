@@ -28,6 +28,7 @@ from torchphase.reconstruction.assembly import as_given, assemble, stacked_wavef
 from torchphase.reconstruction.calibration import calibration
 from torchphase.reconstruction.implicit import check_differentiable, with_gradients
 from torchphase.reconstruction.inputs import check_range, check_sharing, check_values, uncentered
+from torchphase.reconstruction.led_arrays import damp_grazed_frequencies
 from torchphase.reconstruction.progress import Callback, StoppedError, Watcher, progress_bar
 from torchphase.reconstruction.pupils import pupil
 from torchphase.reconstruction.recipes import ATTEMPTS, recipe
@@ -39,7 +40,7 @@ from torchphase.reconstruction.request import (
     plain_solver,
 )
 from torchphase.reconstruction.result import ReconstructionWarning, Result, Status
-from torchphase.reconstruction.stages import Apply, Series, Stage
+from torchphase.reconstruction.stages import Apply, InGroups, Series, Stage, unsolved
 from torchphase.reconstruction.state import Goal, Run, Sample, State
 from torchphase.reconstruction.trial import Better, Try
 from torchphase.reconstruction.unwrapping import many_turns
@@ -198,6 +199,8 @@ def whole_recipe(request: Request) -> Stage:
         stages = [again, dropping]
     if request.operator.traits().single_pattern:
         stages.append(Apply(align_twins))
+    if request.operator.traits().dark_field and not request.own_solver and request.prior.is_empty:
+        stages.append(InGroups([Apply(damp_grazed_frequencies)], when=unsolved))
     return Series(stages)
 
 

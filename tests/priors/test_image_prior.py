@@ -1,16 +1,24 @@
 """The shipped denoiser, other people's denoisers, and the runs that use them."""
 
+import copy
 import itertools
+import pickle
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
 
 import torchphase as tp
+from benchmarks.simulator.chance import Chance
+from benchmarks.simulator.specimens import draw_specimen
 from tests.cases import DETECTED, OPERATORS, OPTICS, assert_near, normal, photograph, signal_for
 from torchphase.cli import main
 from torchphase.priors.networks import SHIPPED_WEIGHTS
+from torchphase.reconstruction import recipes
+from torchphase.reconstruction.fit import Fit
+from torchphase.reconstruction.stages import Start
 from torchphase.training.leaves import dead_leaves
 
 PRIOR = tp.ImagePrior()
@@ -42,6 +50,42 @@ def test_any_shape_scale_and_offset(shape):
     assert_near(clean.imag, PRIOR(x.imag, 0.5))
     assert_near(PRIOR(1e-9 * (x + 3), 0.5e-9), 1e-9 * (clean + 3), 1e-7)
     assert torch.equal(PRIOR(x, 0), x)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (3, 13, 6), (2, 40, 36)])
+def test_joint_denoising_has_no_scale_or_offset_and_keeps_samples_apart(shape):
+    x = normal(*shape).cumsum(-1)
+    clean = PRIOR(x, 0.5, jointly=True)
+    assert_near(PRIOR(1e-9 * (x + 3j), 0.5e-9, jointly=True), 1e-9 * (clean + 3j), 1e-7)
+    assert_near(PRIOR(torch.stack([9 * x.conj(), x]), 0.5, jointly=True)[1], clean)
+    assert torch.equal(PRIOR(x, 0, jointly=True), x)
+
+
+def test_the_parts_of_a_simulated_specimen_help_each_other():
+    x = torch.stack(
+        [torch.from_numpy(draw_specimen(Chance(seed, "design", {}), 64)) for seed in range(6)]
+    ).cfloat()
+    sigma = 0.5 * x.std((1, 2))
+    noisy = x + sigma[:, None, None] * 2**0.5 * normal(*x.shape).cfloat()
+    apart, together = (
+        (PRIOR(noisy, sigma, jointly=own) - x).norm(dim=(1, 2)) for own in (False, True)
+    )
+    assert (together < apart).all() and (together / apart).mean() < 0.98
+
+
+def test_weights_that_were_stored_without_those_for_fields_denoise_as_they_did(scratch):
+    with np.load(SHIPPED_WEIGHTS) as arrays:
+        np.savez("grey.npz", **{name: arrays[name] for name in arrays if "field" not in name})
+    loaded = tp.ImagePrior()
+    loaded.load_state_dict({k: v for k, v in PRIOR.state_dict().items() if "field" not in k})
+    pickled = copy.deepcopy(PRIOR)
+    del pickled.network.field
+    PRIOR.save("all.npz")
+    x = OBJECT + 0.1 * normal(32, 32).cfloat()
+    for prior in (tp.ImagePrior(weights="grey.npz"), loaded, pickle.loads(pickle.dumps(pickled))):
+        assert_near(prior(x, 0.07, jointly=True), PRIOR(x, 0.07), 1e-5)
+    again = tp.ImagePrior(weights="all.npz")
+    assert torch.equal(again(x, 0.07, jointly=True), PRIOR(x, 0.07, jointly=True))
 
 
 def test_each_picture_has_its_own_sigma():
@@ -102,6 +146,30 @@ def test_a_single_pattern_gains():
     # Any one run may end in a local minimum, and which do depends on the processor's rounding.
     gains = (seed for seed in range(4) if gain(seed) < 0.7)
     assert len(list(itertools.islice(gains, 2))) == 2
+
+
+@pytest.mark.filterwarnings("ignore::torchphase.ReconstructionWarning")
+def test_a_pattern_whose_starts_disagree_gets_more_and_keeps_its_rivals(monkeypatch):
+    """Restarts of two steps each are useless, and stand for ones that have all gone astray."""
+    op, x, ends = tp.OversampledFourier((16, 16), (32, 32)), photograph(16), []
+    y, restarts = tp.PoissonNoise(3000)(op.measure(x), seed=0), recipes.restarts
+
+    def useless(request, **options):
+        trial = restarts(request, **options)
+        trial.then = Fit(request.solver, steps=2)
+        return trial
+
+    monkeypatch.setattr(recipes, "first_fit", lambda request, steps: Start(request.solver))
+    monkeypatch.setattr(recipes, "restarts", useless)
+    monkeypatch.setattr(recipes, "average_with_rivals", lambda state: ends.append(state) or state)
+    # A later trial is made to run and to lose.
+    monkeypatch.setattr(recipes.conditions, "NEARLY_SOLVED", 1.0)
+    monkeypatch.setattr(recipes, "EXACT", 0.0)
+    helped = tp.reconstruct(y, op, prior=[tp.NonNegative(), PRIOR])
+    monkeypatch.setattr(recipes, "second_opinion", lambda request: None)
+    alone = tp.reconstruct(y, op, prior=[tp.NonNegative(), PRIOR])
+    assert helped.residual < 0.5 * alone.residual
+    assert all(len(state.samples[0].rivals) == 2 for state in ends)
 
 
 @pytest.mark.parametrize("op", [masks(4), tp.Detector(masks(12), binning=(2, 1))], ids=["a", "b"])
@@ -192,3 +260,10 @@ def test_the_config_trains_weights_that_denoise(scratch):
     assert tp.psnr(trained(noisy, 0.3), x) > tp.psnr(noisy, x) + 1
     with pytest.raises(ValueError, match="does not hold the weights"):
         tp.ImagePrior(weights=config)
+
+    config = config.with_name("denoiser_fields.yaml")
+    small = small.replace("120", "4").replace("0.05", "3") + " --trainer.log_every_n_steps 1"
+    assert main(["fit", "--config", str(config), *small.split()]) == 0
+    extended, field = tp.ImagePrior(weights="runs/image_prior_fields.npz"), noisy + 1j * noisy.T
+    assert torch.equal(extended(field, 0.3), trained(field, 0.3))
+    assert not torch.equal(extended(field, 0.3, jointly=True), trained(field, 0.3, jointly=True))

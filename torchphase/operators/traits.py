@@ -22,3 +22,7 @@ class Traits:
     dark_field: bool = False
     guessed: bool = False
     opaque: bool = False
+
+    @property
+    def _are_holograms(self) -> bool:
+        return self.near_field and not (self.single_pattern or self.scan)

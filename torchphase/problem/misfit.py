@@ -96,8 +96,7 @@ def summarise(problem: Problem, z: Tensor, residual: Tensor, unknowns: float) ->
 
 def _may_bend(problem: Problem) -> bool:
     """A weak object can make up for a detector that is not linear, but for the second order."""
-    traits = problem.operator.traits()
-    return traits.near_field and not traits.scan
+    return problem.operator.traits()._are_holograms
 
 
 def _frames(problem: Problem) -> int:

@@ -5,7 +5,8 @@ from torch import Tensor
 
 from torchphase._tensors import power, ratio
 from torchphase.metrics import register
-from torchphase.reconstruction.state import State
+from torchphase.reconstruction.result import Status
+from torchphase.reconstruction.state import Sample, State
 from torchphase.reconstruction.trial import CLEARLY
 
 # Two pictures are of one scene if they correlate this well once they are registered.
@@ -18,6 +19,16 @@ def turned_to_their_means(x: Tensor, ndim: int) -> Tensor:
     return x.mul_(torch.where(total == 0, 1, total).sgn().conj())
 
 
+def peers(best: Sample) -> list[Tensor]:
+    """The pictures of the other starts that fit about as well."""
+    return [own.x for own in best.rivals if CLEARLY**0.5 * own.residual < best.residual]
+
+
+def unconfirmed(state: State) -> list[bool]:
+    """Other starts were tried, and none fits as well."""
+    return [bool(s.rivals) and not peers(s) and s.status != Status.SOLVED for s in state.samples]
+
+
 def average_with_rivals(state: State) -> State:
     """Register the other starts that fit about as well, and take the mean if that fits too.
 
@@ -25,8 +36,7 @@ def average_with_rivals(state: State) -> State:
     """
     samples = list(state.samples)
     for row, best in enumerate(samples):
-        others = [own.x for own in best.rivals if CLEARLY**0.5 * own.residual < best.residual]
-        if others:
+        if others := peers(best):
             mean = register(torch.stack([best.x, *others]), best.x, best.x.ndim).mean(0)
             x, residual = _constrained(state.take([row]), mean)
             if CLEARLY**2 * residual < best.residual:

@@ -217,8 +217,8 @@ def finish(request: Request, is_done: bool) -> Stage:
     solver = request.solver
     solver = altered(solver, search=False) if isinstance(solver, SmoothedSolver) else solver
     request = dataclasses.replace(request, solver=solver)
-    first = Series([recipes.first_fit(request)], when=can_descend if is_done else always)
-    stages = [first, recipes.restarts(request)]
+    first = (recipes.descent if recipes.is_feedback(request) else recipes.first_fit)(request)
+    stages = [Series([first], when=can_descend if is_done else always), recipes.restarts(request)]
     return InGroups([Series(stages, when=always if request.prior.is_soft else unsolved)])
 
 

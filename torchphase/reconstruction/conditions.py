@@ -37,6 +37,11 @@ def has_free(names: Collection[str], state: State) -> list[bool]:
     return [any(name in state.free for name in names)] * len(state)
 
 
+def blurred(state: State) -> list[bool]:
+    """The operator ends in a detector that blurs."""
+    return [getattr(state.operator, "_blur", None) is not None] * len(state)
+
+
 def ahead(state: State) -> list[bool]:
     """In a trial, the candidate has reached what it must."""
     return [state.target is not None and state.residual < state.target] * len(state)

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from torchphase.operators.base import mixes_at_random
 from torchphase.priors.combination import keeping_phase, without_denoisers
 from torchphase.reconstruction import conditions, long_scans, starts
-from torchphase.reconstruction.alignment import average_with_rivals
+from torchphase.reconstruction.alignment import average_with_rivals, unconfirmed
 from torchphase.reconstruction.fit import Fit
 from torchphase.reconstruction.request import (
     Request,
@@ -15,7 +16,16 @@ from torchphase.reconstruction.request import (
     default_solver,
     suits_message_passing,
 )
-from torchphase.reconstruction.stages import Apply, InGroups, Series, Stage, Start, always, unsolved
+from torchphase.reconstruction.stages import (
+    Apply,
+    InGroups,
+    Series,
+    Stage,
+    Start,
+    WithoutBlur,
+    always,
+    unsolved,
+)
 from torchphase.reconstruction.state import State
 from torchphase.reconstruction.trial import CLEARLY, Better, Try
 from torchphase.reconstruction.warm_start import warm_start
@@ -23,7 +33,7 @@ from torchphase.refinement.subsets import is_long_scan
 from torchphase.solvers.base import Solver, with_prior
 from torchphase.solvers.lbfgs import AmplitudeLBFGS
 from torchphase.solvers.message_passing import MessagePassing
-from torchphase.solvers.plug_and_play import PlugAndPlay, is_determined
+from torchphase.solvers.plug_and_play import SINGLE_PATTERN_ANNEALING, PlugAndPlay, is_determined
 from torchphase.solvers.projections import HybridInputOutput
 
 # The attempts of a trial that may well fail, and how many restarts run side by side.
@@ -81,6 +91,7 @@ def single_pattern(request: Request) -> Sequence[Stage | None]:
         first_fit(request, steps=0 if is_race else None),
         None if is_race else exact_fit(request),
         restarts(request, with_the_first=is_race),
+        second_opinion(request),
         exact_fit(request),
         Apply(average_with_rivals, when=unsolved) if request.prior.takes_sigma else None,
     ]
@@ -96,6 +107,16 @@ def first_fit(request: Request, steps: int | None = None) -> Stage:
     plain = _undenoised(request)
     fit.when = unsolved if is_determined(request.operator, request.prior) else always
     return Series([Start(plain), Fit(plain, share=0.5), fit, phase])
+
+
+def is_feedback(request: Request) -> bool:
+    """Whether the solver is the default for one pattern, which leaves any minimum that it is in."""
+    return isinstance(request.solver, HybridInputOutput) and not request.own_solver
+
+
+def descent(request: Request) -> Stage:
+    """To the nearest minimum."""
+    return Fit(AmplitudeLBFGS(prior=request.solver.prior, search=False), steps=FEEDBACK_STEPS)
 
 
 def suits_epochs(request: Request) -> bool:
@@ -138,12 +159,12 @@ def other_start(request: Request) -> Stage | None:
     return Try(starts.a_spectral_start, fit, keep, name="spectral start", when=conditions.unfitted)
 
 
-def escape(request: Request, descent: Stage) -> Stage | None:
+def escape(request: Request, fit: Stage) -> Stage | None:
     """Feedback from where a scan has stalled, which undoes the phase vortices that trap descent."""
     if request.own_solver or request.prior.is_soft or not request.operator.traits().scan:
         return None
     feedback = HybridInputOutput(iterations=FEEDBACK_STEPS, prior=request.solver.prior)
-    then, when = Series([Fit(feedback, share=0.5), descent]), conditions.locally_flawed
+    then, when = Series([Fit(feedback, share=0.5), fit]), conditions.locally_flawed
     return Try(starts.the_estimate, then, Better(CLEARLY), ATTEMPTS, name="escape", when=when)
 
 
@@ -160,6 +181,25 @@ def message_passing(request: Request) -> Stage | None:
         name="MessagePassing",
         when=conditions.measurements_barely_suffice,
     )
+
+
+def second_opinion(request: Request) -> Stage | None:
+    """With a denoiser, go on until two runs fit alike: by more starts, then by gentle annealing.
+
+    One start alone may be mixed with its twin, or be still on its way.
+    """
+    if not (request.is_automatic and isinstance(request.solver, PlugAndPlay)):
+        return None
+    gentle = altered(request.solver, annealing=SINGLE_PATTERN_ANNEALING // 2, _warmth=0.2)
+    trial = partial(Try, attempts=ATTEMPTS, rivals=2, when=unconfirmed)
+    more = trial(later_starts, Fit(request.solver), together=2, persists=True)
+    reheating = trial(starts.the_estimate, Fit(gentle))
+    return Series([more if request.restarts is None else None, reheating], name="restart")
+
+
+def later_starts(state: State, attempt: int) -> State:
+    """Random phases that the restarts have not used."""
+    return starts.random_phases(state, ATTEMPTS + attempt)
 
 
 def exact_fit(request: Request) -> Stage | None:
@@ -179,6 +219,9 @@ def restarts(request: Request, with_the_first: bool = False) -> Stage | None:
         request.operator.traits().single_pattern,
     )
     trial = Try(starts.random_phases, Fit(solver), attempts=0, together=ATTEMPTS, persists=True)
+    if is_feedback(request):
+        sharp = Series([WithoutBlur([Fit(solver, share=0.9)]), descent(request)])
+        trial.then = Series([sharp], when=conditions.blurred, otherwise=trial.then)
     trial.name, trial.when, trial.rivals = "restart", conditions.unfitted, 2 * is_single
     if is_single and not request.own_solver:
         trial.attempts = ATTEMPTS - 1 if prior.takes_sigma else 2 * ATTEMPTS

@@ -133,8 +133,10 @@ def plain_solver(op: Operator, prior: PriorLike | None) -> Solver[Any]:
     """The solver that needs no model of the noise."""
     traits = op.traits()
     # One or two holograms can be fitted exactly, noise and all, which buries the picture.
-    few_frames = math.prod(op.measurement_shape) <= 2 * math.prod(op.signal_shape)
-    are_holograms = traits.near_field and not (traits.single_pattern or traits.scan)
+    are_holograms = traits._are_holograms
+    seen = op.seen_pixels() if are_holograms else None
+    size = math.prod(op.signal_shape) if seen is None else int(seen.sum())
+    few_frames = math.prod(op.measurement_shape) <= 2 * size
     unsmoothed = prior is None or isinstance(as_prior(prior), Absorption | EmptyBackground)
     if are_holograms and few_frames and unsmoothed:
         return ProximalAmplitudeFlow(prior=ResidualTotalVariation(0.25, iterations=5))

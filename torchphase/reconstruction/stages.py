@@ -142,6 +142,18 @@ class InGroups(Series):
 
 
 @dataclasses.dataclass(repr=False)
+class WithoutBlur(Series):
+    """The same, as if the detector were sharp. Blurred moduli have no cheap projection."""
+
+    def run(self, state: State) -> State:
+        sharp = state.but(operator=state.operator._sibling(blur=None))
+        return super().run(sharp).but(operator=state.operator)
+
+    def describe(self) -> tuple[str, Sequence[Stage]]:
+        return "Without the detector's blur", super().describe()[1]
+
+
+@dataclasses.dataclass(repr=False)
 class Apply(Stage):
     """A change of the state that takes no iterations."""
 

@@ -172,7 +172,7 @@ class Try(Stage):
             for new, old, has_won in zip(candidate.samples, best.samples, wins, strict=True):
                 winner, loser = (new, old) if has_won else (old, new)
                 others = sorted([loser._replace(rivals=()), *old.rivals], key=lambda s: s.residual)
-                samples.append(winner._replace(rivals=others[: self.rivals]))
+                samples.append(winner._replace(rivals=others[: self.rivals] or winner.rivals))
                 winners.update([new.place] * has_won)
             best = (candidate if all(wins) else best).but(samples=samples, target=state.target)
             if state.run.observer is not None and state.target is None:

@@ -16,7 +16,11 @@ from torchphase.problem.base import Problem
 from torchphase.problem.blocks import Blocks, LazyBlocks, each
 from torchphase.problem.frames import Frames
 from torchphase.refinement.gains import EliminatedGains
-from torchphase.refinement.regularisation import DimPixelPenalty
+from torchphase.refinement.regularisation import (
+    GradientPenalty,
+    dim_pixel_penalty,
+    total_variation_penalty,
+)
 from torchphase.refinement.unknown import Unknown
 from torchphase.solvers.amplitude_loss import noise_level
 
@@ -36,6 +40,7 @@ class JointProblem(Problem):
     It holds each sample's normalised x, and then each unknown's offset. The loss is
     ½ Σ (√(counts + b) − √(y + b))² over the valid pixels, where b follows
     the noise as in `AmplitudeLBFGS`. Any `gains` are not in the vector, but follow it.
+    Scans, and holograms with no pixels to spare, add a penalty from `regularisation`.
     """
 
     def __init__(
@@ -54,7 +59,7 @@ class JointProblem(Problem):
         self._sizes = [len(self) * self.size * (1 + self.dtype.is_complex)]
         self._sizes += [unknown.size for unknown in self.unknowns]
         self._generator = make_generator(seed, "curvature")
-        self._penalty: DimPixelPenalty | None = None
+        self._penalty: GradientPenalty | None = None
         self._knee = torch.full_like(self.scale, KNEE)
         self.level: Tensor | float = 0.0
 
@@ -251,14 +256,17 @@ class JointProblem(Problem):
             unknown.quantity.hop(partial(self.frame_losses, z))
         for name in ("_balance", "_sample_inverse"):
             vars(self).pop(name, None)
-        if self.operator.traits().scan and self._balance[2].ndim == 1:
+        x = z.unflatten(1, self.operator.signal_shape)
+        traits, pixels = self.operator.traits(), math.prod(self.operator.measurement_shape)
+        if traits._are_holograms and pixels <= 2 * self.size:
+            light = self._balance[2].real.mean().reciprocal()
+            self._penalty = total_variation_penalty(x, light, residuals.T)
+        elif traits.scan and self._balance[2].ndim == 1:
             rows, _, undamped = self._balance
-            self._penalty = DimPixelPenalty(
-                undamped.real, self.operator.signal_shape, residuals.max()
-            )
+            light = ratio(1, undamped.real).view(x.shape[1:])
+            self._penalty, inverse = dim_pixel_penalty(light, residuals.max())
             support = self.prior.support(self.device)
-            inverse = self._penalty.inverse if support is None else self._penalty.inverse * support
-            self._balance = rows, inverse, undamped
+            self._balance = rows, inverse if support is None else inverse * support, undamped
         misfits = residuals.T.square() * self.energy
         self._knee = (misfits / self.count).clamp(self.floor, KNEE)
         self.level = self._noise_level(misfits)
@@ -269,7 +277,6 @@ class JointProblem(Problem):
         is_first = any(unknown.probed is None for unknown in self.unknowns)
         count = (FIRST_PROBES if is_first else LATER_PROBES) * (1 if is_large else 3)
         squares = sum(self.evaluate(vector, probing=True)[1][0].square() for _ in range(count))
-        x = z.unflatten(1, self.operator.signal_shape)
         whole = partial(self.sweep.assembled, self.intensity)
         evidence = Evidence(x, whole, partial(self.frame_sums, self.intensity))
         for unknown, probed in zip(self.unknowns, squares.split(self._sizes)[1:], strict=True):  # type: ignore[union-attr]
