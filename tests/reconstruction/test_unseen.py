@@ -1,14 +1,20 @@
 """Notes on the instruments of the NumPy simulator, with errors that no model holds."""
 
+import dataclasses
+import re
+
+import numpy as np
 import pytest
 import torch
 
 import torchphase as tp
 from benchmarks import simulator, unseen
-from tests.reconstruction.scenes import microscope
+from tests.reconstruction.scenes import microscope, texture
+from torchphase import driver
 from torchphase.problem.base import Problem
 from torchphase.problem.frames import Frames
 from torchphase.problem.sensitivity import Jacobian
+from torchphase.refinement import joint
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchphase.ReconstructionWarning")
 
@@ -36,3 +42,57 @@ def test_a_negative_background_leaves_the_response_of_the_moduli_bounded():
     z, change = torch.randn(2, 1, problem.size, dtype=torch.cfloat, generator=torch.manual_seed(0))
     shown, most = Jacobian(problem, 1 + z / 100).response(change)
     assert 0 < shown <= most
+
+
+@pytest.mark.parametrize("seed", [1122, 1350])
+def test_auto_finds_the_blur_that_ruins_a_weak_object_behind_masks(seed):
+    sharp, found = attempt(seed), attempt(seed, refine="auto")
+    assert re.search(r"--refine \S*blur", sharp["notes"][0])
+    assert found["score"] < sharp["score"] / 3
+    assert "blur" in found["refined"] and not found["notes"]
+
+
+def test_auto_finds_the_blur_of_a_single_pattern():
+    """With a sharp model, each of these scores above 0.5."""
+    records = (attempt(seed, refine="auto", restarts=1) for seed in (1169, 1301, 1397))
+    assert any(record["score"] < 0.15 and "blur" in record["refined"] for record in records)
+
+
+def test_refinement_does_not_fit_the_noise_of_two_holograms(monkeypatch):
+    options = {"refine": ["gains", "shifts"], "max_iterations": 300}
+    smooth = attempt(1191, **options)
+    monkeypatch.setattr(joint, "total_variation_penalty", lambda *_: None)
+    free = attempt(1191, **options)
+    assert smooth["kind"] == "holograms" and smooth["score"] < 0.8 * free["score"]
+
+
+def test_the_stripes_of_grazed_frequencies_are_taken_out(monkeypatch):
+    instrument = simulator.draw(1022, mild=True)
+    every_frequency = dataclasses.replace(instrument.truth, band=1.0)
+    instrument, runs = dataclasses.replace(instrument, truth=every_frequency), []
+    for change in (driver.damp_grazed_frequencies, lambda state: state):
+        monkeypatch.setattr(driver, "damp_grazed_frequencies", change)
+        runs.append(unseen.attempt(instrument, refine="pupil", max_iterations=80)[0])
+    assert runs[0]["score"] < 0.7 * runs[1]["score"]
+    assert runs[0]["residual"] < 1.01 * runs[1]["residual"]
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_drifting_beam_gets_a_note_and_flat_fields_cure_it(seed):
+    random, fresnel = np.random.default_rng(seed), np.array([3, 8, 16, 27])[:, None, None]
+    x = np.exp(0.15j * texture(random, 40, 60))
+    squares = np.add.outer(*[np.fft.fftfreq(40) ** 2] * 2)
+    light = abs(np.fft.ifft2(np.fft.fft2(x) * np.exp(-1j * np.pi * fresnel * squares))) ** 2
+    flats = 1 + np.linspace(-0.04, 0.04, 4)[:, None, None] * np.linspace(-1, 1, 40)
+    y = random.poisson(1e4 * light * flats).astype("f4")
+    op = tp.Propagation(x.shape, distances=8e-6 * fresnel.ravel(), wavelength=5e-7, pixel_size=2e-6)
+    drifted, cured = (tp.reconstruct(own, op) for own in (y, y / flats.astype("f4")))
+    assert any("flat field" in note for note in drifted.notes) and not cured.notes
+    errors = [tp.relative_error(own.x, 100 * x.astype("c8"), 2) for own in (drifted, cured)]
+    assert errors[1] < errors[0] / 5
+
+
+def test_the_rim_of_a_stack_with_a_free_border_is_no_reason_to_doubt_the_rest():
+    records = [attempt(seed, max_iterations=150) for seed in (1024, 1054)]
+    assert all(record["kind"] == "stack" and record["good"] for record in records)
+    assert not any("not unique" in note for record in records for note in record["notes"])

@@ -45,5 +45,5 @@ def cut_off(evidence: Evidence) -> Finding | None:
         return None
     return Finding(
         f"The run ended at its limit of {evidence.request.solver.iterations} iterations, "
-        "with the residual still falling. Raise max_iterations (--iterations)."
+        "before the fit had settled. Raise max_iterations (--iterations)."
     )

@@ -109,8 +109,7 @@ class Evidence:
             x, weights = x[::stride, ::stride], weights[::stride, ::stride]
             wave = best_plane_wave((x * weights).cpu().cdouble())[0]
             x = x * wave.conj().to(x.dtype).to(x.device)
-        spread = power(x - (x * weights).sum() / weights.sum())
-        return float(ratio((spread * weights).sum(), (power(x) * weights).sum()).sqrt()) or 1.0
+        return spread(x, weights) or 1.0
 
     @cached_property
     def untried(self) -> list[str]:
@@ -125,6 +124,12 @@ class Evidence:
         frames, sample = self.state.frames.take([self.sample.place]), self.sample
         run = Run(self.state.operator, solver, Goal(tolerance), self.state.run.seed)
         return State(run, frames, self.state.operator, [Sample(0, sample.x, [sample.residual])])
+
+
+def spread(x: Tensor, weights: Tensor) -> float:
+    """The weighted standard deviation of x, over its root mean square."""
+    squares = power(x - (x * weights).sum() / weights.sum())
+    return float(ratio((squares * weights).sum(), (power(x) * weights).sum()).sqrt())
 
 
 Check = Callable[[Evidence], Finding | None]
@@ -153,6 +158,14 @@ def first_on_a_part(check: Check) -> Check:
         return None if is_clear else check(evidence)
 
     return quicker
+
+
+def without_rim(region: Tensor) -> Tensor:
+    """A rectangle of flags, less a seventh of its size on each side."""
+    places, inner = region.nonzero(), torch.zeros_like(region)
+    ends = zip(places.amin(0).tolist(), (places.amax(0) + 1).tolist(), strict=True)
+    inner[tuple(slice(a + (b - a) // 7, b - (b - a) // 7) for a, b in ends)] = True
+    return inner & region
 
 
 def short_run(solver: Solver[Any], afresh: bool = True) -> Stage:

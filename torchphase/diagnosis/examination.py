@@ -60,6 +60,7 @@ UNIQUENESS: Sequence[Check] = (
 )
 DOUBTS: Sequence[Check] = (
     model.raster_mesh,
+    model.drifting_beam,
     uniqueness.rival_pictures,
     uniqueness.ill_conditioning,
 )

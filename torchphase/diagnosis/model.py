@@ -4,13 +4,23 @@ No model holds all of a real instrument, so a misfit alone is no reason to warn.
 """
 
 import contextlib
+import math
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from torchphase._tensors import power, ratio
-from torchphase.diagnosis.evidence import TRIAL_STEPS, Evidence, Finding, on_a_part, short_run
-from torchphase.diagnosis.uncertainty import POOR_PICTURE
+from torchphase.diagnosis.evidence import (
+    TRIAL_STEPS,
+    Evidence,
+    Finding,
+    on_a_part,
+    short_run,
+    spread,
+    without_rim,
+)
+from torchphase.diagnosis.uncertainty import HARMLESS_IN_IMAGING, POOR_PICTURE
 from torchphase.diagnosis.uniqueness import cure
 from torchphase.operators.base import mixes_at_random
 from torchphase.priors.combination import without_denoisers
@@ -90,8 +100,7 @@ def _share_inside(evidence: Evidence) -> float:
     """
     problem, shape = evidence.problem, evidence.operator.measurement_shape[-2:]
     squares = each(torch.square, distances(problem, evidence.state.x))
-    inside = problem.scale.new_zeros(shape)
-    inside[tuple(slice(size // 7, size - size // 7) for size in shape)] = 1
+    inside = without_rim(problem.dark.new_ones(shape)).to(problem.precision)
     middle = each(torch.mul, squares, problem.sweep.split(inside / inside.mean()))
     return float(ratio(middle.total(), squares.total()).sqrt())
 
@@ -113,6 +122,37 @@ def _alternate_frames(state: State, half: int) -> State:
     problem, shape = state.problem(), state.frames.shape[: -state.operator.frame_ndim]
     hidden = torch.arange(torch.Size(shape).numel(), device=problem.device) % 2 == half
     return state.but(frames=state.frames.without(problem.over_frames(hidden)))
+
+
+def drifting_beam(evidence: Evidence) -> Finding | None:
+    """Most of the contrast from a stack of holograms is a phase that is cubic across the field.
+
+    The frames show that only as a slope of brightness that grows with the distance. A beam that
+    drifts by a few percent gives the same slopes, and so a false phase of radians.
+    """
+    op, x, weights = evidence.operator, evidence.sample.x, evidence.weights
+    is_stack = op.traits()._are_holograms and math.prod(op.measurement_shape[:-2]) > 1
+    if (
+        not (is_stack and x.ndim == 2 and x.is_complex())
+        or evidence.sample.residual < HARMLESS_IN_IMAGING
+    ):
+        return None
+    flat = x
+    for axis in (0, 1):
+        products = (x * (x * weights).conj().roll(1, axis) * weights.sign()).sum(1 - axis)[1:]
+        line = torch.linspace(-1, 1, len(products), dtype=torch.float64, device="cpu")
+        terms, sizes = torch.stack([line**0, line**2], 1), products.abs().sqrt().cpu().double()
+        slopes = terms @ (terms * sizes[:, None]).pinverse() @ (products.angle().cpu() * sizes)
+        phase = functional.pad(slopes.cumsum(0), (1, 0)).to(x.real.dtype).to(x.device)
+        flat = flat * torch.exp(-1j * phase).unsqueeze(1 - axis)
+    if not (rest := spread(flat, weights)) < CLEARLY**2 * evidence.contrast:
+        return None
+    return Finding(
+        "Much of the contrast is one broad hill and valley in the phase, which may be false: a "
+        "beam that drifts between frames looks just the same. Divide each frame by a flat field "
+        "that was taken with it, or trust only the finer detail.",
+        error=(evidence.contrast**2 - rest**2) ** 0.5,
+    )
 
 
 def raster_mesh(evidence: Evidence) -> Finding | None:
@@ -173,8 +213,9 @@ def _poor_fit(evidence: Evidence, reason: str, causes: list[str] | None = None) 
         steps.append("a weaker prior or none, in case it does not hold")
     if "restart" not in evidence.state.run.stages:
         steps.append("restarts=4 (--restarts 4), in case this is a local minimum")
+    verb = "may be" if evidence.over_noise < 1 else "is"
     return Finding(
-        f"The model does not fit: the residual of {evidence.sample.residual:.2g} is more than "
+        f"The model does not fit: the residual of {evidence.sample.residual:.2g} {verb} more than "
         f"noise, {reason}. Check that the geometry, the masks and the order of the frames are the "
         "data's." + f" Then try {'; or '.join(steps)}." * bool(steps)
     )

@@ -11,7 +11,7 @@ from torchphase.diagnosis.ending import is_cut_off
 from torchphase.diagnosis.evidence import Evidence
 from torchphase.operators.base import mixes_at_random
 from torchphase.problem.base import Problem
-from torchphase.problem.misfit import SMALL_SHARE, summarise
+from torchphase.problem.misfit import FITTED, SMALL_SHARE, summarise
 from torchphase.problem.outliers import find_outliers
 from torchphase.problem.sensitivity import Jacobian, seen_variances, smooth_phase_variances
 from torchphase.reconstruction.request import Request
@@ -69,6 +69,9 @@ def _weigh(state: State, cases: list[Evidence]) -> None:
     for case, (error, times, fine, bent) in zip(cases, table, strict=True):
         sample, case.over_noise, case.is_bent = case.sample, times, bool(bent)
         case.error = min(max(case.error, error), math.sqrt(2))
+        # A scan cannot overfit much. Below the noise of its counts, a count must be many photons.
+        if fine and FITTED * times**2 < 1 and operator.traits().scan:
+            fine = error < POOR_PICTURE * case.contrast
         # However well it fits, an instrument that was still moving is not calibrated.
         is_short = state.is_unsettled or (is_cut_off(state, sample) and sample.residual > harmless)
         case.misfits = not fine or is_short or sample.status == Status.DIVERGED

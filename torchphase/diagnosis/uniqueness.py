@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchphase._iterative import conjugate_steps
 from torchphase._tensors import dot, random_normal, unit
-from torchphase.diagnosis.evidence import Evidence, Finding
+from torchphase.diagnosis.evidence import Evidence, Finding, without_rim
 from torchphase.diagnosis.uncertainty import (
     HARMLESS,
     POOR_PICTURE,
@@ -143,7 +143,11 @@ def hidden_changes(evidence: Evidence) -> Finding | None:
     """Part of a random change of x leaves the data as they are."""
     if not _rests_on_the_data(evidence) or evidence.operator.traits().single_pattern:
         return None
-    hidden = _hidden_share(evidence.problem, evidence.z, seen_variances(evidence.problem) > 0)
+    seen = seen_variances(evidence.problem) > 0
+    if evidence.operator.traits()._are_holograms and evidence.operator.seen_pixels() is not None:
+        # Light from the rim leaves the frames, so the rim is never quite determined.
+        seen = without_rim(seen.view(evidence.operator.signal_shape)).flatten()
+    hidden = _hidden_share(evidence.problem, evidence.z, seen)
     if hidden is None:
         return None
     return Finding(
@@ -157,13 +161,14 @@ def hidden_changes(evidence: Evidence) -> Finding | None:
 def _hidden_share(problem: Problem, z: Tensor, seen: Tensor) -> float | None:
     """Change x at random, and descend by conjugate gradients; what stays is hidden from y."""
     jacobian = Jacobian(problem, z)
-    turn = (
-        unit(problem.visible(1j * z)) if z.is_complex() else 0 * z
-    )  # the global phase is no fault
+
+    def shown(change: Tensor) -> Tensor:
+        return problem.visible(change) if problem.operator.traits().dark_field else change * seen
+
+    turn = unit(shown(1j * z)) if z.is_complex() else 0 * z  # the global phase is no fault
 
     def visible(change: Tensor) -> Tensor:
-        change = problem.visible(change) if problem.operator.traits().dark_field else change * seen
-        return change - turn * dot(turn, change)
+        return shown(change) - turn * dot(turn, change)
 
     free = z > 0 if problem.prior.is_non_negative else 1
     change = unit(visible(random_normal(z.shape, z.dtype, z.device, 0, "hidden") * free))
