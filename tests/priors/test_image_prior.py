@@ -150,13 +150,13 @@ def test_a_single_pattern_gains():
 
 @pytest.mark.filterwarnings("ignore::torchphase.ReconstructionWarning")
 def test_a_pattern_whose_starts_disagree_gets_more_and_keeps_its_rivals(monkeypatch):
-    """Restarts of two steps each are useless, and stand for ones that have all gone astray."""
+    """Restarts that take no step stand for ones that have all gone astray."""
     op, x, ends = tp.OversampledFourier((16, 16), (32, 32)), photograph(16), []
     y, restarts = tp.PoissonNoise(3000)(op.measure(x), seed=0), recipes.restarts
 
     def useless(request, **options):
         trial = restarts(request, **options)
-        trial.then = Fit(request.solver, steps=2)
+        trial.then = Fit(request.solver, steps=0)
         return trial
 
     monkeypatch.setattr(recipes, "first_fit", lambda request, steps: Start(request.solver))

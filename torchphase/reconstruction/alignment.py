@@ -4,13 +4,15 @@ import torch
 from torch import Tensor
 
 from torchphase._tensors import power, ratio
-from torchphase.metrics import register
+from torchphase.metrics import register, registered_error
 from torchphase.reconstruction.result import Status
 from torchphase.reconstruction.state import Sample, State
 from torchphase.reconstruction.trial import CLEARLY
 
 # Two pictures are of one scene if they correlate this well once they are registered.
 RELATED = 0.5
+# Two runs have found the same picture if their relative difference is below this.
+SAME_PICTURE = 0.1
 
 
 def turned_to_their_means(x: Tensor, ndim: int) -> Tensor:
@@ -25,8 +27,13 @@ def peers(best: Sample) -> list[Tensor]:
 
 
 def unconfirmed(state: State) -> list[bool]:
-    """Other starts were tried, and none fits as well."""
-    return [bool(s.rivals) and not peers(s) and s.status != Status.SOLVED for s in state.samples]
+    """Other starts were tried, and none gives the same picture with as good a fit."""
+
+    def is_alone(best: Sample) -> bool:
+        errors = (registered_error(x, best.x, x.ndim) for x in peers(best))
+        return not any(error < SAME_PICTURE for error in errors)
+
+    return [bool(s.rivals) and s.status != Status.SOLVED and is_alone(s) for s in state.samples]
 
 
 def average_with_rivals(state: State) -> State:

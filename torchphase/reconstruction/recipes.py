@@ -184,7 +184,7 @@ def message_passing(request: Request) -> Stage | None:
 
 
 def second_opinion(request: Request) -> Stage | None:
-    """With a denoiser, go on until two runs fit alike: by more starts, then by gentle annealing.
+    """With a denoiser, go on until two runs agree: by more starts, then by gentle annealing.
 
     One start alone may be mixed with its twin, or be still on its way.
     """
