@@ -146,6 +146,7 @@ def reconstruct(
             restarts=None if restarts is None else whole_number(restarts, "restarts", 0),
             refine=names,
             drop_outliers=drop_outliers,
+            differentiable=differentiable,
             goal=goal,
             seed=seed,
             reading=reading._replace(is_centered=centered),
@@ -199,7 +200,8 @@ def whole_recipe(request: Request) -> Stage:
         stages = [again, dropping]
     if request.operator.traits().single_pattern:
         stages.append(Apply(align_twins))
-    if request.operator.traits().dark_field and not request.own_solver and request.prior.is_empty:
+    is_plain = request.prior.is_empty and not (request.own_solver or request.differentiable)
+    if request.operator.traits().dark_field and is_plain and request.limit:
         stages.append(InGroups([Apply(damp_grazed_frequencies)], when=unsolved))
     return Series(stages)
 

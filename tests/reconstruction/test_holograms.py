@@ -37,6 +37,13 @@ def test_a_free_border_helps_cropped_frames():
     assert errors[0] < 0.85 * errors[1]
 
 
+def test_a_free_border_counts_among_the_unknowns_so_three_noisy_frames_are_smoothed():
+    x, distances = torch.exp(1j * photograph(64)), [1e-4, 2e-4, 3.3e-4]
+    y = tp.PoissonNoise(100)(flight(distances).measure(x)[:, 16:48, 16:48], ndim=3, seed=0)
+    found = tp.reconstruct(y, flight(distances, 48, border=8)).x[8:40, 8:40]
+    assert tp.relative_error(found, x[16:48, 16:48], 2) < 0.2
+
+
 @pytest.mark.parametrize(
     ("prior", "gain"),
     [

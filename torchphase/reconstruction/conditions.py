@@ -7,6 +7,7 @@ from torchphase.problem.outliers import OUTSTANDING, outstanding_frames
 from torchphase.reconstruction.result import Status
 from torchphase.reconstruction.state import State
 from torchphase.reconstruction.trial import scores
+from torchphase.refinement.instrument import with_detector
 from torchphase.refinement.subsets import is_long_scan
 
 # Measurements for each real unknown below which descent can be trapped, with a margin of a tenth.
@@ -39,7 +40,7 @@ def has_free(names: Collection[str], state: State) -> list[bool]:
 
 def blurred(state: State) -> list[bool]:
     """The operator ends in a detector that blurs."""
-    return [getattr(state.operator, "_blur", None) is not None] * len(state)
+    return [with_detector(state.operator)._blur is not None] * len(state)
 
 
 def ahead(state: State) -> list[bool]:

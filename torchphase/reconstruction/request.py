@@ -55,6 +55,7 @@ class Request:
         has_prior: the caller gave one.
         x0: the caller's start, (B, *signal_shape).
         is_limited: the caller gave `max_iterations`.
+        differentiable: x must be left at the minimum, where its implicit gradients hold.
     """
 
     operator: Operator
@@ -66,6 +67,7 @@ class Request:
     restarts: int | None = None
     refine: Sequence[str] = ()
     drop_outliers: bool = False
+    differentiable: bool = False
     goal: Goal = Goal.default(torch.float32)  # noqa: RUF009
     seed: int = 0
     reading: Reading = Reading(None)  # noqa: RUF009
@@ -133,12 +135,9 @@ def plain_solver(op: Operator, prior: PriorLike | None) -> Solver[Any]:
     """The solver that needs no model of the noise."""
     traits = op.traits()
     # One or two holograms can be fitted exactly, noise and all, which buries the picture.
-    are_holograms = traits._are_holograms
-    seen = op.seen_pixels() if are_holograms else None
-    size = math.prod(op.signal_shape) if seen is None else int(seen.sum())
-    few_frames = math.prod(op.measurement_shape) <= 2 * size
+    few_frames = math.prod(op.measurement_shape) <= 2 * math.prod(op.signal_shape)
     unsmoothed = prior is None or isinstance(as_prior(prior), Absorption | EmptyBackground)
-    if are_holograms and few_frames and unsmoothed:
+    if traits._are_holograms and few_frames and unsmoothed:
         return ProximalAmplitudeFlow(prior=ResidualTotalVariation(0.25, iterations=5))
     if CombinedPrior(as_prior(prior), op.signal_shape).is_soft:
         return ProximalAmplitudeFlow()
