@@ -33,7 +33,12 @@ from torchphase.refinement.subsets import is_long_scan
 from torchphase.solvers.base import Solver, with_prior
 from torchphase.solvers.lbfgs import AmplitudeLBFGS
 from torchphase.solvers.message_passing import MessagePassing
-from torchphase.solvers.plug_and_play import SINGLE_PATTERN_ANNEALING, PlugAndPlay, is_determined
+from torchphase.solvers.plug_and_play import (
+    SINGLE_PATTERN_ANNEALING,
+    WEIGHT,
+    PlugAndPlay,
+    is_determined,
+)
 from torchphase.solvers.projections import HybridInputOutput
 
 # The attempts of a trial that may well fail, and how many restarts run side by side.
@@ -94,6 +99,7 @@ def single_pattern(request: Request) -> Sequence[Stage | None]:
         second_opinion(request),
         exact_fit(request),
         Apply(average_with_rivals, when=unsolved) if request.prior.takes_sigma else None,
+        sharpening(request),
     ]
 
 
@@ -195,6 +201,15 @@ def second_opinion(request: Request) -> Stage | None:
     more = trial(later_starts, Fit(request.solver), together=2, persists=True)
     reheating = trial(starts.the_estimate, Fit(gentle))
     return Series([more if request.restarts is None else None, reheating], name="restart")
+
+
+def sharpening(request: Request) -> Stage | None:
+    """A prior that is strong enough to find the picture also wipes out some of its detail."""
+    if request.own_solver or not isinstance(request.solver, PlugAndPlay):
+        return None
+    steps = SINGLE_PATTERN_ANNEALING // 6
+    weaker = altered(request.solver, annealing=steps, _warmth=0.0, _weight=WEIGHT / 2)
+    return Try(starts.the_estimate, Fit(weaker))
 
 
 def later_starts(state: State, attempt: int) -> State:

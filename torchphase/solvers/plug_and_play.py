@@ -89,7 +89,8 @@ class PlugAndPlay(Solver[SplitState]):
     learnable: Learnable = False
     patience = 1
     creeps = False
-    _warmth = 1.0  # a factor on the first σ, for a start that has most of the picture already
+    # For a start that has most of the picture already, a factor on the first σ, and the weight.
+    _warmth, _weight = 1.0, WEIGHT
 
     def __init__(
         self,
@@ -135,7 +136,7 @@ class PlugAndPlay(Solver[SplitState]):
 
     def advance(self, problem: Problem, state: SplitState, index: int) -> SplitState:
         is_single = problem.operator.traits().single_pattern
-        reflects = is_single and index < REFLECTING * self._length(problem)
+        reflects = is_single and self._warmth > 0 and index < REFLECTING * self._length(problem)
         if reflects and leaves_level_open(self.noise):
             # The misfit of a blurred picture is not noise, and taken as such would keep it blurred.
             most = state.gain * (REFLECTING_NOISE * state.contrast).square() + problem.floor
@@ -143,7 +144,7 @@ class PlugAndPlay(Solver[SplitState]):
         sweep, sigma = problem.sweep, self._sigma(problem, state, index)
         told, weight, step = (self.factors.at(name, index, sigma) for name in FACTORS)
         spread = state.gain * sigma.square()
-        pull, offset = spread / (spread + WEIGHT * weight * state.noise), OFFSET * state.noise
+        pull, offset = spread / (spread + self._weight * weight * state.noise), OFFSET * state.noise
         pull = torch.ones_like(pull) if reflects else pull
         limit = LARGEST_PULL * (spread + state.noise).sqrt()
 
