@@ -73,7 +73,8 @@ def _denoised(
     probe = probe if (inside := prior.support(q.device)) is None else probe * inside
     step = 0.1 * sigma + 1e-4 * root(power(q).mean(1, keepdim=True))
     both = torch.cat([q, q + step * probe])
-    x, nearby = prior.apply(both, problem.scale.repeat(2, 1), sigma=sigma.repeat(2, 1)).chunk(2)
+    scale, sigma = problem.scale.repeat(2, 1), sigma.repeat(2, 1)
+    x, nearby = prior.apply(both, scale, sigma=sigma, jointly=False).chunk(2)
     return x / rotation, dot(nearby - x, probe) / (step * dot(probe, probe))
 
 
