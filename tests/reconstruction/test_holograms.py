@@ -37,6 +37,13 @@ def test_a_free_border_helps_cropped_frames():
     assert errors[0] < 0.85 * errors[1]
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_auto_under_a_limit_keeps_nothing_of_an_exact_model(seed):
+    x, op = torch.exp((0.8j - 0.5) * blurred(PATCHES[None], 2)[0]), flight([4e-4, 5e-4])
+    y = tp.PoissonNoise(30)(op.measure(x), ndim=3, seed=seed)
+    assert not tp.reconstruct(y, op, refine="auto", max_iterations=40).refined
+
+
 def test_a_free_border_counts_among_the_unknowns_so_three_noisy_frames_are_smoothed():
     x, distances = torch.exp(1j * photograph(64)), [1e-4, 2e-4, 3.3e-4]
     y = tp.PoissonNoise(100)(flight(distances).measure(x)[:, 16:48, 16:48], ndim=3, seed=0)

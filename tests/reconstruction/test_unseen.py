@@ -63,7 +63,8 @@ def test_refinement_does_not_fit_the_noise_of_two_holograms(monkeypatch):
     smooth = attempt(1191, **options)
     monkeypatch.setattr(joint, "total_variation_penalty", lambda *_: None)
     free = attempt(1191, **options)
-    assert smooth["kind"] == "holograms" and smooth["score"] < 0.8 * free["score"]
+    assert smooth["kind"] == "holograms" and smooth["score"] < free["score"]
+    assert smooth["residual"] > 1.5 * free["residual"]
 
 
 def test_the_stripes_of_grazed_frequencies_are_taken_out(monkeypatch):

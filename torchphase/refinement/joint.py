@@ -260,7 +260,10 @@ class JointProblem(Problem):
         traits, pixels = self.operator.traits(), math.prod(self.operator.measurement_shape)
         if traits._are_holograms and pixels <= 2 * self.size:
             light = self._balance[2].real.mean().reciprocal()
-            self._penalty = total_variation_penalty(x, light, residuals.T)
+            # Two frames need all of their default solver's smoothing; with more it hides errors.
+            frames = math.prod(self.operator.measurement_shape[: -self.operator.frame_ndim])
+            strength = residuals.T / (2 if frames <= 2 else 8)
+            self._penalty = total_variation_penalty(x, light, strength)
         elif traits.scan and self._balance[2].ndim == 1:
             rows, _, undamped = self._balance
             light = ratio(1, undamped.real).view(x.shape[1:])

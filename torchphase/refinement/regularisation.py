@@ -42,8 +42,8 @@ def dim_pixel_penalty(light: Tensor, residual: Tensor) -> tuple[GradientPenalty,
     return GradientPenalty((share * light.max() - light).relu()[None] / 4), inverse
 
 
-def total_variation_penalty(x: Tensor, light: Tensor, residuals: Tensor) -> GradientPenalty:
-    """The quadratic that touches ⅛·light·residual·rms(x)·Σ|∇x| at x, for residuals (B, 1).
+def total_variation_penalty(x: Tensor, light: Tensor, strength: Tensor) -> GradientPenalty:
+    """The quadratic that touches light·strength·rms(x)·Σ|∇x| at x, for strengths (B, 1).
 
     Without it a few holograms are fitted exactly, noise and all, whatever the instrument.
     """
@@ -51,6 +51,6 @@ def total_variation_penalty(x: Tensor, light: Tensor, residuals: Tensor) -> Grad
     squares = sum(power(x.diff(dim=axis, append=x.narrow(axis, -1, 1))) for axis in axes)
     assert isinstance(squares, Tensor)
     slopes = root(squares + 0.1 * squares.mean(axes, keepdim=True))
-    size = residuals.view(-1, *[1] * len(axes)) * root(power(x).mean(axes, keepdim=True)) / 8
+    size = strength.view(-1, *[1] * len(axes)) * root(power(x).mean(axes, keepdim=True))
     # A stiffer penalty than the data would need a preconditioner of its own.
     return GradientPenalty(light * ratio(size, slopes.maximum(size)))
