@@ -130,14 +130,14 @@ def drifting_beam(evidence: Evidence) -> Finding | None:
     The frames show that only as a slope of brightness that grows with the distance. A beam that
     drifts by a few percent gives the same slopes, and so a false phase of radians.
     """
-    op, x, weights = evidence.operator, evidence.sample.x, evidence.weights
-    is_stack = op.traits()._are_holograms and math.prod(op.measurement_shape[:-2]) > 1
-    if (
-        not (is_stack and x.ndim == 2 and x.is_complex())
-        or evidence.sample.residual < HARMLESS_IN_IMAGING
-    ):
+    op, x = evidence.operator, evidence.sample.x
+    if not (op.traits()._are_holograms and x.ndim == 2 and x.is_complex()):
         return None
-    flat = x
+    distances = op.refinable_quantities().get("distances")
+    is_stack = distances and 1 < distances.read().numel() == math.prod(op.measurement_shape[:-2])
+    if not is_stack or evidence.sample.residual < HARMLESS_IN_IMAGING:
+        return None
+    flat, weights = x, evidence.weights
     for axis in (0, 1):
         products = (x * (x * weights).conj().roll(1, axis) * weights.sign()).sum(1 - axis)[1:]
         line = torch.linspace(-1, 1, len(products), dtype=torch.float64, device="cpu")

@@ -270,8 +270,8 @@ class _Detected(Transform):
         if math.prod(owner.measurement_shape[: -owner.frame_ndim]) > 1:
             own = {"gains": _Gains(owner, "gains", reach=1.0, minimum=0.0)} | own
         if "blur" in owner._inputs:
-            # In an image x can stand in for it, and in a scan the probe can.
-            has_speckle = owner.is_far_field and not owner.traits().scan
+            # In an image x can stand in for it, and in speckle only several modes can.
+            has_speckle = owner.is_far_field and not owner._pooling().modes
             matters = has_speckle or owner._point_spread is not None
             own["blur"] = _Blur(owner, "blur", unit="px", reach=0.5, minimum=0.0, automatic=matters)
         return own | self.inner.refinable_quantities()

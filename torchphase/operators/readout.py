@@ -6,7 +6,7 @@ from functools import cached_property
 
 from torch import Tensor
 
-from torchphase.operators.blur import convolved, gaussian_taps
+from torchphase.operators.blur import blurred
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,9 +93,7 @@ class Readout:
         assert self.blur is not None
         ndim = len(self.binning)
         light = grouped.reshape(-1, *self.field_shape[-ndim:])
-        for axis in range(-ndim, 0):
-            taps = gaussian_taps(self.blur.to(light.dtype) * self._bins[axis], self._radius)
-            light = convolved(light, taps, axis, self.wraps)
+        light = blurred(light, self.blur, self._bins[-ndim:], self._radius, self.wraps)
         return light.reshape(grouped.shape)
 
     def counts(self, intensity: Tensor) -> Tensor:

@@ -84,7 +84,8 @@ def summarise(problem: Problem, z: Tensor, residual: Tensor, unknowns: float) ->
     if not is_random or len(operator.measurement_shape) > 1:
         signs.append(ratio(sums["lagged"], noise) > CORRELATED + SIGNIFICANT / count.sqrt())
     is_bent = torch.zeros_like(are_counts)
-    if _may_bend(problem):
+    # A weak object can make up for a detector that is not linear, but for the second order.
+    if operator.traits()._are_holograms:
         bent = ratio(sums["bend"].square(), sums["bend²"] * noise)
         is_bent = (bent > 0.005) & (count * bent > SIGNIFICANT**2) & (variance < 0.01)
     is_noise = ~torch.stack(signs).any(0) & ~is_bent
@@ -92,11 +93,6 @@ def summarise(problem: Problem, z: Tensor, residual: Tensor, unknowns: float) ->
     clipped = sums["dim zeros"]
     is_explained |= is_noise & (clipped - expected > SIGNIFICANT * clipped.sqrt())
     return Misfit(variance, over_noise, is_explained & ~is_bent, is_noise, is_bent)
-
-
-def _may_bend(problem: Problem) -> bool:
-    """A weak object can make up for a detector that is not linear, but for the second order."""
-    return problem.operator.traits()._are_holograms
 
 
 def _frames(problem: Problem) -> int:
@@ -131,7 +127,7 @@ def _sums(
             "zeros": (y <= 0) * valid,
             "negatives": y < 0,
         }
-        if _may_bend(problem):
+        if problem.operator.traits()._are_holograms:
             bend = (counts - 1).square() * valid
             terms |= {"bend": noise * bend, "bend²": bend.square()}
         sums = {

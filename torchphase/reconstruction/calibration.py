@@ -217,7 +217,9 @@ def finish(request: Request, is_done: bool) -> Stage:
     solver = request.solver
     solver = altered(solver, search=False) if isinstance(solver, SmoothedSolver) else solver
     request = dataclasses.replace(request, solver=solver)
-    first = (recipes.descent if recipes.is_feedback(request) else recipes.first_fit)(request)
+    first = recipes.first_fit(request)
+    if recipes.is_feedback(request):
+        first = Series([recipes.descent(request)], when=conditions.blurred, otherwise=first)
     stages = [Series([first], when=can_descend if is_done else always), recipes.restarts(request)]
     return InGroups([Series(stages, when=always if request.prior.is_soft else unsolved)])
 
