@@ -82,6 +82,13 @@ def count_unknowns(problem: Problem, variances: Tensor) -> int:
     return int((variances > 0).sum()) * (1 + problem.dtype.is_complex)
 
 
+def has_gaps(problem: Problem) -> Tensor:
+    """Whether parts of the frames are invalid, (B, 1). Without a whole frame there are just fewer."""
+    pixels = problem.frame_sums(problem.valid or problem.even_weights)
+    size = math.prod(problem.operator.measurement_shape[-problem.operator.frame_ndim :])
+    return problem.count < (1 - SMALL_SHARE) * size * (pixels > 0).sum(1, keepdim=True)
+
+
 def noise_error(
     problem: Problem, z: Tensor, variance: Tensor, variances: Tensor, part: tuple[Problem, Tensor]
 ) -> Tensor:
@@ -103,9 +110,9 @@ def noise_error(
     energy = dot(z, z) if seen is None else (power(z) * seen.to(z.device).flatten()).sum(1, True)
     squared = ratio(trace, energy)
     if problem.has_smooth_phase and not problem.operator.traits().scan:
-        has_gaps = pixels < (1 - SMALL_SHARE) * torch.Size(everything).numel()
-        if has_gaps.any():  # a hologram's pixels are local, so it matters where the gaps lie
-            squared = squared.maximum(has_gaps * ratio(_sampled_trace(problem, z), energy))
+        gaps = has_gaps(problem)
+        if gaps.any():  # a hologram's pixels are local, so it matters where the gaps lie
+            squared = squared.maximum(gaps * ratio(_sampled_trace(problem, z), energy))
     if problem.has_smooth_phase:
         squared = squared + smooth_phase_variances(*part).mean(1, keepdim=True)
     return root(squared[:, 0] * variance)

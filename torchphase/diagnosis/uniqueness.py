@@ -15,6 +15,7 @@ from torchphase.diagnosis.uncertainty import (
     POOR_PICTURE,
     TRACING_STEPS,
     count_unknowns,
+    has_gaps,
 )
 from torchphase.metrics import registered_error
 from torchphase.operators.base import Operator, mixes_at_random
@@ -172,10 +173,7 @@ def _hidden_share(problem: Problem, z: Tensor, seen: Tensor) -> float | None:
 
     free = z > 0 if problem.prior.is_non_negative else 1
     change = unit(visible(random_normal(z.shape, z.dtype, z.device, 0, "hidden") * free))
-    has_gaps = (
-        problem.count < (1 - SMALL_SHARE) * torch.Size(problem.operator.measurement_shape).numel()
-    )
-    is_lenient = not mixes_at_random(problem.operator) and not has_gaps
+    is_lenient = not (mixes_at_random(problem.operator) or has_gaps(problem))
     limit = POOR_PICTURE if is_lenient else HIDDEN_SHARE
     rows = problem.row_weights
     for length, direction, size in conjugate_steps(

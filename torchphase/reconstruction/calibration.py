@@ -14,7 +14,7 @@ from torchphase.reconstruction.conditions import ahead, has_free
 from torchphase.reconstruction.fit import Fit
 from torchphase.reconstruction.long_scans import can_descend, needs_descent
 from torchphase.reconstruction.request import Request, altered, plain_solver
-from torchphase.reconstruction.searches import search
+from torchphase.reconstruction.searches import leave_out_half_lit_frames, search
 from torchphase.reconstruction.selection import WORTHWHILE, fix_gauges, roughly, selection
 from torchphase.reconstruction.stages import (
     Apply,
@@ -76,6 +76,8 @@ def calibration(request: Request) -> Stage:
         # In the dark field gains can soak up any misfit, by letting the detail of x grow wild.
         pliant = ["gains"] * detector.traits().dark_field
         stages = [selection(opening, fit, tried, pliant) if tried else Series(opening), *descent]
+    if "auto" in request.refine and _is_an_array(detector, free):
+        stages.insert(0, Apply(leave_out_half_lit_frames))
     plain = Series([Apply(partial(return_to_the_given_model, request)), recipes.recipe(request)])
     # Epochs minimise the default solver's own loss, so they leave it nothing to finish.
     is_done = is_long and recipes.suits_epochs(request) and request.prior.is_empty

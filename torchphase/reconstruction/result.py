@@ -174,6 +174,8 @@ def summary_parts(result: Result) -> list[str]:
             f"{int(result.rejected.sum())} pixels rejected, residual "
             f"{float(result.inlier_residual.max()):.2e} on the rest"
         )
+    if result.suspect is not None:
+        parts.append(f"{int(result.suspect.sum())} suspect pixels")
     if result.over_noise is not None and (times := float(result.over_noise.nan_to_num(0).max())):
         parts.append(f"misfit {times:.1f} times the photon noise")
     return parts

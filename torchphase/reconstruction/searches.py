@@ -4,6 +4,9 @@ from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any
 
+from torch import Tensor
+
+from torchphase._tensors import ratio
 from torchphase.reconstruction.fit import Fit
 from torchphase.reconstruction.parts import Finding, OnPart
 from torchphase.reconstruction.recipes import ATTEMPTS
@@ -13,6 +16,7 @@ from torchphase.reconstruction.state import State
 from torchphase.reconstruction.trial import Try
 from torchphase.refinement import led_arrays, probes
 from torchphase.refinement.epochs import Epochs
+from torchphase.refinement.instrument import led_array, with_detector
 from torchphase.refinement.model import Model
 from torchphase.solvers.kaczmarz import Kaczmarz
 from torchphase.solvers.lbfgs import AmplitudeLBFGS
@@ -62,10 +66,24 @@ def search(request: Request, free: Collection[str]) -> Stage | None:
 
 
 def sort_bright_from_dark(state: State) -> State:
-    problem, model = state.problem(), state.model()
-    pixels = problem.frame_sums(problem.valid or problem.even_weights).clamp_min(1)
-    led_arrays.side_with_the_light(model, (problem.frame_sums(problem.intensity) / pixels).mean(0))
+    model = state.model()
+    led_arrays.side_with_the_light(model, _frame_light(state))
     return state.with_model(model)
+
+
+def leave_out_half_lit_frames(state: State) -> State:
+    light, gains = _frame_light(state), with_detector(state.operator).gains
+    light = light if gains is None else ratio(light, gains.detach().to(light))
+    if not (flags := led_arrays.half_lit(led_array(state.operator), light)).any():
+        return state
+    return state.but(frames=state.frames.without(state.problem().over_frames(flags.to(light.device))))
+
+
+def _frame_light(state: State) -> Tensor:
+    """The mean of each frame's valid pixels, (J,); NaN for one that has none."""
+    problem = state.problem()
+    pixels = problem.frame_sums(problem.valid or problem.even_weights)
+    return (problem.frame_sums(problem.intensity) / pixels).nanmean(0)
 
 
 def focus_trial(offsets: Sequence[float]) -> Try:

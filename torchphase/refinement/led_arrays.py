@@ -20,6 +20,9 @@ DISTORTIONS = (((1, 0), (0, 1)), ((0, -1), (1, 0)), ((0, 1), (1, 0)))
 LARGEST_MOVE = 0.04
 # In pixels of the spectrum: an LED this far from the edge is wholly on its side.
 CLEARANCE = 0.2
+# A bright frame lacks less than this share of the light, and a dark one has less. Only an LED
+# within the same share of the aperture's edge can be neither.
+STRAY_SHARE = 0.2
 
 
 def depth_of_focus(array: Any) -> float:
@@ -87,14 +90,27 @@ def side_with_the_light(model: Model, light: Tensor) -> None:
     if len(light) != len(sines):  # other stages have added frames of their own
         return
     own = quantity.owner._slopes() * radius
-    is_bright = (
-        light > light[(own <= own.min().clamp_min(radius - 1)).to(light.device)].median() / 2
-    ).to(own.device)
+    light = light.to(own.device)
+    is_bright = light > light[own <= own.min().clamp_min(radius - 1)].nanmedian() / 2
     wanted = torch.where(
         is_bright, own.clamp_max(radius - CLEARANCE), own.clamp_min(radius + CLEARANCE)
     )
-    is_near = (own - radius).abs() < 1
+    is_near = ((own - radius).abs() < 1) & light.isfinite()
     quantity.write(sines * torch.where(is_near, wanted / own, 1)[:, None])
+
+
+def half_lit(array: Any, light: Tensor) -> Tensor:
+    """Flags (J,) for the frames whose `light` (J,) lies midway on a step at the aperture's edge.
+
+    An LED has a width, and its angle changes across the field, so the edge may cut it. A coherent
+    model can mimic that only by a strong grating in x, which drowns a weak object.
+    """
+    beyond, light = array._slopes().detach().cpu() - 1, light.cpu()
+    share = light / light[beyond < -STRAY_SHARE].nanmedian()
+    is_midway = (beyond.abs() < STRAY_SHARE) & (share > STRAY_SHARE) & (share < 1 - STRAY_SHARE)
+    # A strong object leaves no step, and an array with most of its LEDs there cannot spare them.
+    has_step = not (share[beyond > STRAY_SHARE] > STRAY_SHARE / 2).any()
+    return is_midway & has_step & (is_midway.float().mean() < STRAY_SHARE)
 
 
 def carry(before: Any, after: Any, model: Model) -> list[str]:
