@@ -17,6 +17,8 @@ from torchphase.problem.blocks import Blocks, each
 
 # The nodes of the midpoint rule in |w|. They span the Gaussian down to exp(−NODES) of its peak.
 NODES = 10
+# A CPU takes so many pixels at a time, so that all their nodes stay in its cache.
+CPU_PIXELS = 2**15
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,7 +116,10 @@ def posterior(problem: Problem, model: NoiseModel, belief: Blocks, variance: Ten
         weight = torch.ones_like(variance) if row is None else row.clamp_min(1e-12)
         spread, modulus = variance / weight, (light + problem.floor).sqrt()
         signal = y if background is None else y - background
-        shift, scatter, score = _moments(model, parts, modulus, spread, y, signal, problem.floor)
+        count = math.ceil(y.numel() / CPU_PIXELS) if y.is_cpu else 1
+        pieces = (own.chunk(count, 1) for own in torch.broadcast_tensors(modulus, spread, y, signal))
+        found = [_moments(model, parts, *own, problem.floor) for own in zip(*pieces, strict=True)]
+        shift, scatter, score = (torch.cat(own, 1) for own in zip(*found, strict=True))
         trust = torch.ones_like(y) if valid is None else valid.expand_as(y)
         if density is not None:
             trust = trust * _inlier_chance(model, parts, modulus, spread, root(signal), density)
