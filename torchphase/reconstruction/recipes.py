@@ -1,8 +1,8 @@
 """The stages that each kind of measurement goes through, while the instrument is held fixed."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 from torchphase.operators.base import mixes_at_random
@@ -35,7 +35,6 @@ from torchphase.solvers.lbfgs import AmplitudeLBFGS
 from torchphase.solvers.message_passing import MessagePassing
 from torchphase.solvers.plug_and_play import (
     SINGLE_PATTERN_ANNEALING,
-    WEIGHT,
     PlugAndPlay,
     is_determined,
 )
@@ -94,7 +93,7 @@ def single_pattern(request: Request) -> Sequence[Stage | None]:
     is_race = request.is_limited and restarts(request) is not None
     return [
         first_fit(request, steps=0 if is_race else None),
-        None if is_race else exact_fit(request),
+        None if is_race else Series([exact_fit(request), sharpening(request)]),
         restarts(request, with_the_first=is_race),
         second_opinion(request),
         exact_fit(request),
@@ -190,31 +189,28 @@ def message_passing(request: Request) -> Stage | None:
 
 
 def second_opinion(request: Request) -> Stage | None:
-    """With a denoiser, go on until two runs agree: by more starts, then by gentle annealing.
+    """With a denoiser, anneal the best pictures again until two runs agree.
 
-    One start alone may be mixed with its twin, or be still on its way.
+    Even a wrong picture holds some of the right one, so it leads there more often than a new start.
     """
     if not (request.is_automatic and isinstance(request.solver, PlugAndPlay)):
         return None
-    gentle = altered(request.solver, annealing=SINGLE_PATTERN_ANNEALING // 2, _warmth=0.2)
-    trial = partial(Try, attempts=ATTEMPTS, rivals=2, when=unconfirmed)
-    more = trial(later_starts, Fit(request.solver), together=2, persists=True)
-    reheating = trial(starts.the_estimate, Fit(gentle))
-    return Series([more if request.restarts is None else None, reheating], name="restart")
+    attempts = 2 * ATTEMPTS if request.restarts is None else request.restarts
+    then = Series([Fit(request.solver), sharpening(request)])
+    trial = Try(starts.one_of_the_best, then, attempts=attempts, together=2, rivals=2)
+    return dataclasses.replace(trial, persists=True, name="restart", when=unconfirmed)
 
 
 def sharpening(request: Request) -> Stage | None:
-    """A prior that is strong enough to find the picture also wipes out some of its detail."""
+    """A prior that is strong enough to find the picture also wipes out some of its detail.
+
+    Until that is back, a wrong picture may fit better than the right one.
+    """
     if request.own_solver or not isinstance(request.solver, PlugAndPlay):
         return None
-    steps = SINGLE_PATTERN_ANNEALING // 6
-    weaker = altered(request.solver, annealing=steps, _warmth=0.0, _weight=WEIGHT / 2)
+    steps = SINGLE_PATTERN_ANNEALING // 3
+    weaker = altered(request.solver, annealing=steps, _sharpens=True)
     return Try(starts.the_estimate, Fit(weaker))
-
-
-def later_starts(state: State, attempt: int) -> State:
-    """Random phases that the restarts have not used."""
-    return starts.random_phases(state, ATTEMPTS + attempt)
 
 
 def exact_fit(request: Request) -> Stage | None:
@@ -237,6 +233,8 @@ def restarts(request: Request, with_the_first: bool = False) -> Stage | None:
     if is_feedback(request):
         sharp = Series([WithoutBlur([Fit(solver, share=0.9)]), descent(request)])
         trial.then = Series([sharp], when=conditions.blurred, otherwise=trial.then)
+    elif is_single and (last := sharpening(request)):
+        trial.then = Series([trial.then, last])
     trial.name, trial.when, trial.rivals = "restart", conditions.unfitted, 2 * is_single
     if is_single and not request.own_solver:
         trial.attempts = ATTEMPTS - 1 if prior.takes_sigma else 2 * ATTEMPTS

@@ -89,8 +89,8 @@ class PlugAndPlay(Solver[SplitState]):
     learnable: Learnable = False
     patience = 1
     creeps = False
-    # For a start that has most of the picture already, a factor on the first σ, and the weight.
-    _warmth, _weight = 1.0, WEIGHT
+    # For a start that is the picture already: σ stays at its last value, and the prior weighs half.
+    _sharpens = False
 
     def __init__(
         self,
@@ -136,15 +136,15 @@ class PlugAndPlay(Solver[SplitState]):
 
     def advance(self, problem: Problem, state: SplitState, index: int) -> SplitState:
         is_single = problem.operator.traits().single_pattern
-        reflects = is_single and self._warmth > 0 and index < REFLECTING * self._length(problem)
+        reflects = is_single and not self._sharpens and index < REFLECTING * self._length(problem)
         if reflects and leaves_level_open(self.noise):
             # The misfit of a blurred picture is not noise, and taken as such would keep it blurred.
             most = state.gain * (REFLECTING_NOISE * state.contrast).square() + problem.floor
             state = dataclasses.replace(state, noise=torch.minimum(state.noise, most))
         sweep, sigma = problem.sweep, self._sigma(problem, state, index)
         told, weight, step = (self.factors.at(name, index, sigma) for name in FACTORS)
-        spread = state.gain * sigma.square()
-        pull, offset = spread / (spread + self._weight * weight * state.noise), OFFSET * state.noise
+        spread, weight = state.gain * sigma.square(), weight * WEIGHT / (1 + self._sharpens)
+        pull, offset = spread / (spread + weight * state.noise), OFFSET * state.noise
         pull = torch.ones_like(pull) if reflects else pull
         limit = LARGEST_PULL * (spread + state.noise).sqrt()
 
@@ -188,9 +188,9 @@ class PlugAndPlay(Solver[SplitState]):
             first, last = state.contrast, torch.maximum(last, LONG_RANGE * state.contrast)
         else:
             first = torch.minimum(state.contrast, SHORT_RANGE * last)
-        done = min(1.0, index / (0.9 * self._length(problem)))
+        done = 1.0 if self._sharpens else min(1.0, index / (0.9 * self._length(problem)))
         first = first * SIGMA_MARGIN if problem.operator.traits().single_pattern else first
-        return torch.maximum(self._warmth * first, last) ** (1 - done) * last**done
+        return torch.maximum(first, last) ** (1 - done) * last**done
 
     def _noise_left(self, problem: Problem, field: Blocks, noise: Tensor) -> Tensor:
         """s² from the misfit. A pixel far dimmer than a photon shows little, and counts little."""
