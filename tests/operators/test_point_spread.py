@@ -121,7 +121,9 @@ def test_edits_gradients_and_files(scratch):
         ("fourier", "wrap"),
     ],
 )
-def test_the_blur_is_scipys(name, mode):
+@pytest.mark.parametrize("largest_matrix", [0, 256])
+def test_the_blur_is_scipys(name, mode, largest_matrix, monkeypatch):
+    monkeypatch.setattr("torchphase.operators.blur.LARGEST_MATRIX", largest_matrix)
     op = OPERATORS[name]()
     x, axes = signal_for(op), tuple(range(-op.frame_ndim, 0))
     expected = ndimage.gaussian_filter(op.measure(x).numpy(), 1.2, mode=mode, axes=axes, truncate=9)

@@ -149,6 +149,18 @@ def test_a_single_pattern_gains():
 
 
 @pytest.mark.filterwarnings("ignore::torchphase.ReconstructionWarning")
+def test_a_pattern_is_sharpened(monkeypatch):
+    op, prior = tp.OversampledFourier((32, 32), (64, 64)), [tp.NonNegative(), PRIOR]
+    y = tp.PoissonNoise(300)(op.measure(PICTURE.expand(3, 32, 32)), seed=0)
+    sharp = tp.reconstruct(y, op, prior=prior, x0=PICTURE).x
+    monkeypatch.setattr(recipes, "sharpening", lambda request: None)
+    smooth = tp.reconstruct(y, op, prior=prior, x0=PICTURE).x
+    assert (
+        tp.registered_error(sharp, PICTURE) / tp.registered_error(smooth, PICTURE)
+    ).median() < 0.97
+
+
+@pytest.mark.filterwarnings("ignore::torchphase.ReconstructionWarning")
 def test_a_pattern_whose_starts_disagree_gets_more_and_keeps_its_rivals(monkeypatch):
     """Restarts that take no step stand for ones that have all gone astray."""
     op, x, ends = tp.OversampledFourier((16, 16), (32, 32)), photograph(16), []
@@ -245,7 +257,7 @@ def test_a_solver_with_the_prior_is_stored_and_loaded(scratch):
     assert torch.equal(tp.io.load_solver("solver.ckpt")(y, op), solver(y, op))
 
 
-def test_the_config_trains_weights_that_denoise(scratch):
+def test_the_config_trains_weights_that_denoise(scratch, capsys):
     config = Path(__file__).parents[2] / "configs" / "denoiser.yaml"
     small = (
         "--data.pictures 4 --data.crops_per_epoch 120 --data.batch_size 2 --data.size 16 "
@@ -263,6 +275,8 @@ def test_the_config_trains_weights_that_denoise(scratch):
 
     config = config.with_name("denoiser_fields.yaml")
     small = small.replace("120", "4").replace("0.05", "3") + " --trainer.log_every_n_steps 1"
+    assert main(["fit", "--config", str(config), *small.split(), "--data.fields", "false"])
+    assert "the same `fields`" in capsys.readouterr().err
     assert main(["fit", "--config", str(config), *small.split()]) == 0
     extended, field = tp.ImagePrior(weights="runs/image_prior_fields.npz"), noisy + 1j * noisy.T
     assert torch.equal(extended(field, 0.3), trained(field, 0.3))

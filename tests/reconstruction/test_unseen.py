@@ -14,9 +14,12 @@ from torchphase import driver
 from torchphase.problem.base import Problem
 from torchphase.problem.frames import Frames
 from torchphase.problem.sensitivity import Jacobian
+from torchphase.reconstruction import calibration
 from torchphase.refinement import joint
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchphase.ReconstructionWarning")
+
+OPTICS = {"wavelength": 5e-7, "pixel_size": 1e-6, "numerical_aperture": 0.1}
 
 
 def attempt(seed, **options):
@@ -50,6 +53,36 @@ def test_auto_finds_the_blur_that_ruins_a_weak_object_behind_masks(seed):
     assert re.search(r"--refine \S*blur", sharp["notes"][0])
     assert found["score"] < sharp["score"] / 3
     assert "blur" in found["refined"] and not found["notes"]
+
+
+def test_auto_finds_the_blur_of_a_scan():
+    """With a sharp model, these score 0.46 and 0.69."""
+    records = (attempt(seed, refine="auto") for seed in (1039, 1056))
+    assert any(record["score"] < 0.25 and "blur" in record["refined"] for record in records)
+
+
+def test_half_lit_frames_are_left_out(monkeypatch):
+    def scores():
+        return (attempt(seed, refine="auto", max_iterations=250)["score"] for seed in (1322, 1293))
+
+    assert any(score < 0.4 for score in scores())
+    monkeypatch.setattr(calibration, "leave_out_half_lit_frames", lambda state: state)
+    assert any(score > 1 for score in scores())
+
+
+@pytest.mark.parametrize(
+    ("inside", "outside", "exposure", "count"),
+    [(1, 0.01, 1, 1), (1, 0.01, 0.4, 0), (1, 0.3, 1, 0), (0.4, 0.01, 1, 0)],
+    ids=["half lit", "a short exposure", "a strong object", "as bright as the others"],
+)
+def test_which_frames_are_half_lit(inside, outside, exposure, count):
+    slopes = torch.tensor([0, 0.3, 0.6, 1.02, 1.3, 1.5, 1.7, 1.9])
+    array = tp.FourierPtychography((16, 16), torch.outer(slopes, torch.tensor([0.1, 0])), **OPTICS)
+    y = torch.tensor([*[inside] * 3, 0.4, *[outside] * 4])[:, None, None].expand(8, 16, 16)
+    op = tp.Detector(array, gains=torch.where(slopes == 1.02, exposure, 1.0))
+    result = tp.reconstruct(y, op, refine="auto", max_iterations=1)
+    assert ("256 suspect pixels" in result.summary()) == bool(count)
+    assert result.suspect[3].all() if count else result.suspect is None
 
 
 def test_auto_finds_the_blur_of_a_single_pattern():
@@ -91,6 +124,16 @@ def test_a_drifting_beam_gets_a_note_and_flat_fields_cure_it(seed):
     assert any("flat field" in note for note in drifted.notes) and not cured.notes
     errors = [tp.relative_error(own.x, 100 * x.astype("c8"), 2) for own in (drifted, cured)]
     assert errors[1] < errors[0] / 5
+
+
+def test_masks_show_a_broad_phase_so_it_gets_no_note_on_drift():
+    line = torch.linspace(-1, 1, 24)
+    x = torch.exp(2j * (line**3 - line)).expand(24, 24)
+    masks = tp.CodedDiffraction.random(x.shape, 6, seed=0).masks
+    flight = tp.Propagation(x.shape, distances=1e-4, wavelength=5e-7, pixel_size=2e-6)
+    op = tp.Composition(tp.Mask(masks), flight)
+    result = tp.reconstruct(tp.PoissonNoise(1000)(op.measure(x), seed=0), op)
+    assert tp.relative_error(result.x, x, 2) < 0.05 and not result.notes
 
 
 def test_the_rim_of_a_stack_with_a_free_border_is_no_reason_to_doubt_the_rest():

@@ -15,9 +15,7 @@ BAND = 32
 LARGEST_MATRIX = 256
 
 
-def blurred(
-    values: Tensor, sigma: Tensor, bins: Sequence[int], radius: int, wraps: bool
-) -> Tensor:
+def blurred(values: Tensor, sigma: Tensor, bins: Sequence[int], radius: int, wraps: bool) -> Tensor:
     """Along the last axes, by σ times each one's `bins`. The ends wrap round, or are mirrored."""
 
     @cache

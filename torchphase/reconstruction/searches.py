@@ -76,7 +76,9 @@ def leave_out_half_lit_frames(state: State) -> State:
     light = light if gains is None else ratio(light, gains.detach().to(light))
     if not (flags := led_arrays.half_lit(led_array(state.operator), light)).any():
         return state
-    return state.but(frames=state.frames.without(state.problem().over_frames(flags.to(light.device))))
+    return state.but(
+        frames=state.frames.without(state.problem().over_frames(flags.to(light.device)))
+    )
 
 
 def _frame_light(state: State) -> Tensor:

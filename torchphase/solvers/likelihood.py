@@ -117,7 +117,9 @@ def posterior(problem: Problem, model: NoiseModel, belief: Blocks, variance: Ten
         spread, modulus = variance / weight, (light + problem.floor).sqrt()
         signal = y if background is None else y - background
         count = math.ceil(y.numel() / CPU_PIXELS) if y.is_cpu else 1
-        pieces = (own.chunk(count, 1) for own in torch.broadcast_tensors(modulus, spread, y, signal))
+        pieces = (
+            own.chunk(count, 1) for own in torch.broadcast_tensors(modulus, spread, y, signal)
+        )
         found = [_moments(model, parts, *own, problem.floor) for own in zip(*pieces, strict=True)]
         shift, scatter, score = (torch.cat(own, 1) for own in zip(*found, strict=True))
         trust = torch.ones_like(y) if valid is None else valid.expand_as(y)

@@ -43,7 +43,7 @@ class DenoiserModule(lightning.LightningModule):
         fields: bool = False,
     ) -> None:
         super().__init__()
-        self.weights, self.seed = Path(weights), seed
+        self.weights, self.seed, self._fields = Path(weights), seed, fields
         self.lowest_noise = positive(lowest_noise, "lowest_noise")
         self.highest_noise = positive(highest_noise, "highest_noise")
         self.learning_rate = positive(learning_rate, "learning_rate")
@@ -73,6 +73,11 @@ class DenoiserModule(lightning.LightningModule):
         shares = (shares + torch.arange(len(clean), device=clean.device)) / len(clean)
         sigma = self.lowest_noise * (self.highest_noise / self.lowest_noise) ** shares
         level, paired = sigma.view(-1, 1, 1, 1), clean.is_complex()
+        if paired != self._fields:
+            raise ValueError(
+                f"the batches are {'complex' if paired else 'real'}, but fields={self._fields}; "
+                "give the model and the data the same `fields`"
+            )
         if paired:
             clean, level = torch.cat([clean.real, clean.imag]), level.repeat(2, 1, 1, 1)
         noisy = clean + level * torch.empty_like(clean).normal_(generator=generator)
