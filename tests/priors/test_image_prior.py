@@ -152,6 +152,8 @@ def test_a_single_pattern_gains():
 def test_a_pattern_is_sharpened(monkeypatch):
     op, prior = tp.OversampledFourier((32, 32), (64, 64)), [tp.NonNegative(), PRIOR]
     y = tp.PoissonNoise(300)(op.measure(PICTURE.expand(3, 32, 32)), seed=0)
+    # The true picture stands for what the search has found.
+    monkeypatch.setattr(recipes, "_undenoised", lambda request: tp.AmplitudeLBFGS(iterations=0))
     sharp = tp.reconstruct(y, op, prior=prior, x0=PICTURE).x
     monkeypatch.setattr(recipes, "sharpening", lambda request: None)
     smooth = tp.reconstruct(y, op, prior=prior, x0=PICTURE).x

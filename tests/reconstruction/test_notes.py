@@ -226,3 +226,15 @@ def test_a_misfit_gets_a_note_only_if_it_harms_the_picture():
     stretched = tp.Ptychography(beam, 1.08 * corners)
     (note,) = tp.reconstruct(y, stretched).notes
     assert "positions" in note and not tp.reconstruct(y, stretched, refine="positions").notes
+
+
+def test_a_stretched_scan_is_not_blamed_on_a_blur():
+    def notes(seed):
+        random = np.random.default_rng(seed)
+        x, beam = np.exp(0.5j * texture(random, 72, 70)), focused_beam(24, 7).astype("c8")
+        corners = raster(9, 4) + random.integers(3, 6, (81, 2))
+        y, op = patterns(random, x, beam, corners), tp.Ptychography(beam, 1.03 * corners)
+        return tp.reconstruct(y, op, refine="probe").notes
+
+    (note,) = next(filter(None, map(notes, range(1, 6))))
+    assert "positions" in note and "['blur']" not in note

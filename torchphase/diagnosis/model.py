@@ -32,11 +32,14 @@ from torchphase.reconstruction.fit import Fit
 from torchphase.reconstruction.state import State
 from torchphase.reconstruction.trial import CLEARLY, Better, Try
 from torchphase.refinement.descent import JointDescent
+from torchphase.refinement.instrument import with_detector
 from torchphase.solvers.lbfgs import AmplitudeLBFGS
 from torchphase.solvers.plug_and_play import is_determined
 
 # So many runs of windows show a mesh as well as all do.
 MOST_RUNS = 64
+# In pixels. It shows which way the misfit goes.
+FAINT_BLUR = 0.03
 
 
 def local_minimum(evidence: Evidence) -> Finding | None:
@@ -62,7 +65,7 @@ def better_model(evidence: Evidence) -> Finding | None:
         return _poor_fit(evidence, "and follows the brightness", ["background"])
     if not (evidence.can_refit and is_determined(evidence.operator, evidence.request.prior)):
         return None
-    free = (*evidence.state.refined, *names)
+    free = (*evidence.state.refined, *_but_a_needless_blur(names, evidence.state))
     state = evidence.aside(evidence.request.solver)
     if evidence.request.prior.is_soft or evidence.is_part:  # x alone would fit better
         state = short_run(
@@ -80,6 +83,16 @@ def better_model(evidence: Evidence) -> Finding | None:
             reason = f"and a short refinement takes it to {best.residual:.2g} with another picture"
             return _poor_fit(evidence, reason)
     return None
+
+
+def _but_a_needless_blur(names: list[str], state: State) -> list[str]:
+    """A blur cannot start from zero, so on sharp data a short fit would only find the way back."""
+    detector = with_detector(state.operator)
+    if "blur" not in names or detector._blur is not None:
+        return names
+    faint = state.but(operator=detector._sibling(blur=state.x.real.new_full((), FAINT_BLUR)))
+    helps = faint.measured().residual < state.measured().residual
+    return [name for name in names if helps or name != "blur"]
 
 
 def large_error(evidence: Evidence) -> Finding | None:
@@ -193,7 +206,7 @@ def _difference(evidence: Evidence, first: Tensor, second: Tensor) -> float:
 def _promising(evidence: Evidence, names: list[str]) -> list[str]:
     """Those along which the loss falls more than by chance, the steepest first."""
     with contextlib.suppress(RuntimeError, TypeError):
-        model = evidence.part.state.model()
+        model, names = evidence.part.state.model(), _but_a_needless_blur(names, evidence.part.state)
         problem = model.joint_problem(names)
         ranked = sorted(zip(problem.promises(problem.pack(model.x)), names, strict=True))[::-1]
         return [name for share, name in ranked if share > max(SMALL_SHARE, ranked[0][0] / 4)]

@@ -83,7 +83,7 @@ def count_unknowns(problem: Problem, variances: Tensor) -> int:
 
 
 def has_gaps(problem: Problem) -> Tensor:
-    """Whether parts of the frames are invalid, (B, 1). Without a whole frame there are just fewer."""
+    """Whether parts of frames are invalid, (B, 1). A frame that is wholly invalid is no gap."""
     pixels = problem.frame_sums(problem.valid or problem.even_weights)
     size = math.prod(problem.operator.measurement_shape[-problem.operator.frame_ndim :])
     return problem.count < (1 - SMALL_SHARE) * size * (pixels > 0).sum(1, keepdim=True)

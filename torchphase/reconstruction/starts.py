@@ -56,7 +56,7 @@ def random_phases(state: State, attempt: int) -> State:
 
 
 def one_of_the_best(state: State, attempt: int) -> State:
-    """The best x and its rivals in turn, with a trace of random phases so that no two runs agree."""
+    """The best x and its rivals in turn, with a trace of random phases so that no run repeats."""
     chosen = [[s, *s.rivals][attempt % (1 + len(s.rivals))].x for s in state.samples]
     return state.with_x(torch.stack(chosen).lerp(random_phases(state, attempt).x, 0.1))
 
