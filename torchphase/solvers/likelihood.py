@@ -120,7 +120,7 @@ def posterior(problem: Problem, model: NoiseModel, belief: Blocks, variance: Ten
         pieces = (
             own.chunk(count, 1) for own in torch.broadcast_tensors(modulus, spread, y, signal)
         )
-        found = [_moments(model, parts, *own, problem.floor) for own in zip(*pieces, strict=True)]
+        found = [_moments(model, parts, problem.floor, *own) for own in zip(*pieces, strict=True)]
         shift, scatter, score = (torch.cat(own, 1) for own in zip(*found, strict=True))
         trust = torch.ones_like(y) if valid is None else valid.expand_as(y)
         if density is not None:
@@ -155,11 +155,11 @@ def posterior(problem: Problem, model: NoiseModel, belief: Blocks, variance: Ten
 def _moments(
     model: NoiseModel,
     parts: int,
+    floor: float,
     modulus: Tensor,
     spread: Tensor,
     y: Tensor,
     signal: Tensor,
-    floor: float,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """|ŵ| − |p|, E|w − ŵ|², and by how much the squared standardised noise exceeds one.
 
