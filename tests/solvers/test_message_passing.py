@@ -10,6 +10,7 @@ from tests.cases import DETECTED, OPERATORS, assert_near, normal, photograph, si
 from torchphase.problem.base import Problem
 from torchphase.problem.blocks import Blocks
 from torchphase.problem.frames import Frames
+from torchphase.solvers.bessel import scaled_i0
 from torchphase.solvers.likelihood import noise_model, posterior
 from torchphase.solvers.shrinkage import _half_normal, _spike_and_slab
 from torchphase.solvers.spectrum import Spectrum
@@ -174,3 +175,12 @@ def test_noise_that_cannot_be_used_is_refused():
         tp.MessagePassing(tp.Noise())(y, op)
     with pytest.raises(ValueError, match="no use for the noise"):
         tp.reconstruct(y, op, tp.AmplitudeLBFGS(), noise=tp.PoissonNoise())
+
+
+def test_the_bessel_function_and_its_slope():
+    x = torch.cat([torch.zeros(1), torch.logspace(-6, 12, 5000)]).requires_grad_()
+    exact = torch.special.i0e(x.double())
+    assert (scaled_i0(x) / exact - 1).abs().max() < 1e-6
+    assert torch.equal(scaled_i0(x), scaled_i0(x.detach()))
+    slopes = [torch.autograd.grad(own.sum(), x)[0] for own in (scaled_i0(x), exact)]
+    assert (slopes[0] - slopes[1]).abs().max() < 1e-5

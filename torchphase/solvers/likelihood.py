@@ -14,6 +14,7 @@ from torchphase._tensors import any_true, ratio, root
 from torchphase.noise import Law, joint_law, leaves_level_open
 from torchphase.problem.base import Problem
 from torchphase.problem.blocks import Blocks, each
+from torchphase.solvers.bessel import scaled_i0
 
 # The nodes of the midpoint rule in |w|. They span the Gaussian down to exp(−NODES) of its peak.
 NODES = 10
@@ -209,7 +210,7 @@ def _phase_integral(parts: int, radius: Tensor, sharpness: Tensor) -> tuple[Tens
     if parts == 1:
         mirror = (-2 * concentration.clamp_max(30)).exp()
         return mirror.log1p(), 2 * mirror / (1 + mirror)
-    zeroth = torch.special.i0e(concentration)
+    zeroth = scaled_i0(concentration)
     # 1 − I₁/I₀ loses its digits as the phase becomes certain, where its series is accurate.
     # The relative errors are κ·eps and 1/κ³, so the two meet at κ = eps^(−1/4).
     meeting = torch.finfo(radius.dtype).eps ** -0.25
